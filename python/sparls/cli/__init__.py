@@ -1,0 +1,44 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The ``sparls`` command.
+
+Each subcommand is a module here with ``add_arguments(parser)`` and ``run(args) -> int``. Only the
+chosen one is imported. It reports a user's mistake by raising ValueError or OSError.
+"""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from .. import __version__
+
+COMMANDS = {
+    "demo": "track a simulated fading channel in a flowgraph, and draw the result",
+    "estimate": "turn two recordings into a channel report",
+    "study": "compare the filters by Monte Carlo simulation",
+    "install-grc": "make the blocks appear in GNU Radio Companion",
+    "doctor": "check the installation, and say how to mend it",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one subcommand and return its exit status."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(prog="sparls", description="Sparse adaptive filters.")
+    parser.add_argument("--version", action="version", version=f"gr-sparls {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    parsers = {
+        name: commands.add_parser(name, help=text, description=text)
+        for name, text in COMMANDS.items()
+    }
+    name = parser.parse_args(argv[:1]).command if not argv or argv[0] not in COMMANDS else argv[0]
+    try:
+        module = import_module(f".{name.replace('-', '_')}", __name__)
+        module.add_arguments(parsers[name])
+        return int(module.run(parser.parse_args(argv)))
+    except (ValueError, OSError, ImportError) as error:
+        print(f"sparls {name}: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print(f"sparls {name}: interrupted", file=sys.stderr)
+        return 130
