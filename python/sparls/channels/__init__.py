@@ -1,0 +1,6 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Simulated channels, on arrays."""
+
+from .jakes import JakesChannel
+
+__all__ = ["JakesChannel"]
