@@ -1,0 +1,62 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""``sparls install-grc``: make the blocks appear in GNU Radio Companion, and import there."""
+
+import argparse
+import os
+
+from ..installation import links
+from ..installation.checks import check_companion
+from ..installation.interpreter import inspect_companion
+
+
+def add_python_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--python",
+        metavar="PATH",
+        help="the interpreter that Companion runs on (default: the one in its launcher)",
+    )
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--undo", action="store_true", help="remove what this command wrote")
+    add_python_argument(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    companion = inspect_companion(args.python)
+    if args.undo:
+        removed = links.remove(companion)
+        print("\n".join(f"removed {path}" for path in removed) or "There is nothing to undo.")
+        return 0
+    if not companion.user_blocks:
+        raise ValueError(
+            f"GNU Radio Companion is not installed for {companion.executable}. Install it "
+            "(sudo apt install gnuradio), or name its interpreter with --python."
+        )
+
+    files = links.plan(companion)
+    for path, content in files.items():
+        try:
+            links.write(path, content)
+        except OSError as error:
+            raise OSError(
+                f"cannot write {path}: {error.strerror}. Make that folder writable and run this "
+                "again; --undo removes what was written."
+            ) from None
+        print(f"wrote {path}")
+    for path in links.remove(companion, keep=frozenset(files)):
+        print(f"removed {path}")
+    if not files:
+        print("Nothing to write: Companion finds this installation by itself.")
+    elif user := os.environ.get("SUDO_USER"):
+        print(f"These files serve one user. For {user}, run this without sudo.")
+
+    problems = [finding for finding in check_companion(args.python) if finding.cure]
+    for problem in problems:
+        print(problem)
+    if any(problem.fatal for problem in problems):
+        return 1
+    print("The blocks are under [SPARLS] once Companion restarts or reloads its blocks.")
+    if files:
+        print("To undo: sparls install-grc --undo")
+    return 0
