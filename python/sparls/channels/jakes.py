@@ -5,9 +5,11 @@ import math
 from collections.abc import Sequence
 from numbers import Integral, Real
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike
+
+from ..filters.jit import kernel
+from ..filters.lanes import DOUBLES, get, load, muladd, planes, put, split, total, zeros
 
 # Sinusoids a path. More bring the magnitudes closer to Rayleigh (0.4% off at 32), and cost time.
 RAYS = 32
@@ -38,6 +40,10 @@ class JakesChannel:
         Fixes the delays, the fading and the noise. None draws new ones.
     """
 
+    _doppler: float
+    _noise_var: float
+    _turns: np.ndarray
+
     def __init__(
         self,
         num_taps: int,
@@ -56,7 +62,7 @@ class JakesChannel:
         self._delays = np.sort(self._rng.choice(self.num_taps, self.num_paths, replace=False))
         # One ray in each equal sector, so that every realisation has the whole Doppler spectrum.
         self._shifts = np.cos(np.pi * (np.arange(RAYS) + self._rng.random(shape)) / RAYS)
-        self._rays = _phasors(self._rng.random(shape)) / math.sqrt(self._shifts.size)
+        self._rays = _phasors(self._rng.random(shape), self._shifts.size**-0.5)
         self._line = np.zeros(1 << self.num_taps.bit_length(), np.complex64)
         self._elapsed = 0
         self.doppler = doppler
@@ -73,7 +79,7 @@ class JakesChannel:
         if not (isinstance(value, Real) and 0 <= float(value) <= 0.5):
             raise ValueError(f"doppler must be in [0, 0.5] cycles a sample, got {value!r}")
         self._doppler = float(value)
-        self._turns = _phasors(self._doppler * self._shifts)
+        self._turns = _phasors(self._doppler * self._shifts, 1.0)
 
     @property
     def noise_var(self) -> float:
@@ -95,7 +101,7 @@ class JakesChannel:
     def taps(self) -> np.ndarray:
         """The true taps that the next sample will meet."""
         taps = np.zeros(self.num_taps, np.complex64)
-        real, imag = self._rays.sum(axis=2)
+        real, imag = self._rays[:, : self._shifts.size].reshape(2, -1, RAYS).sum(axis=2)
         taps[self._delays] = real + 1j * imag
         return taps
 
@@ -110,13 +116,13 @@ class JakesChannel:
     def _run(self, x: ArrayLike, keep_gains: bool) -> tuple[np.ndarray, np.ndarray]:
         if np.ndim(x) != 1:
             raise ValueError(f"x must be one-dimensional, got shape {np.shape(x)}")
-        x = np.require(x, np.complex64, "CAW")  # one array type, so one compiled kernel
+        x = np.require(x, np.complex64, ["C", "A", "W"])  # one array type, so one compiled kernel
         # Drawn even at zero power, so that the noise at a sample depends on the seed alone.
         noise = self._rng.standard_normal(2 * len(x))
         noise *= math.sqrt(self._noise_var / 2)
         d = noise.astype(np.float32).view(np.complex64)
         gains = np.empty((len(x) if keep_gains else 0, self.num_paths), np.complex64)
-        _add_paths(x, d, gains, self._rays, self._turns, self._delays, self._line, self._elapsed)
+        jakes(x, d, gains, self._rays, self._turns, self._delays, self._line, self._elapsed)
         self._elapsed += len(x)
         return d, gains
 
@@ -127,13 +133,15 @@ def _count(name: str, value: int, most: int) -> int:
     return int(value)
 
 
-def _phasors(cycles: np.ndarray) -> np.ndarray:
-    """Unit phasors, as a plane of real parts and a plane of imaginary parts."""
-    return np.stack([np.cos(2 * np.pi * cycles), np.sin(2 * np.pi * cycles)])
+def _phasors(cycles: np.ndarray, magnitude: float) -> np.ndarray:
+    """Planes of phasors, path after path."""
+    result = planes(cycles.size, np.complex128)
+    split(magnitude * np.exp(2j * np.pi * cycles.ravel()), result)
+    return result
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
-def _add_paths(
+@kernel
+def jakes(
     x: np.ndarray,
     d: np.ndarray,
     gains: np.ndarray,
@@ -144,29 +152,22 @@ def _add_paths(
     elapsed: int,
 ) -> None:
     """Add the paths to ``d``, turning every ray once a sample. Fill ``gains`` unless empty."""
-    mask = len(line) - 1
-    _, num_paths, num_rays = rays.shape
+    mask, num_rays = len(line) - 1, len(delays) * RAYS
     for n in range(len(x)):
         now = elapsed + n
         line[now & mask] = x[n]
-        total = 0j
-        for p in range(num_paths):
-            real = imag = 0.0
-            for k in range(num_rays):
-                a, b = rays[0, p, k], rays[1, p, k]
-                c, s = turns[0, p, k], turns[1, p, k]
-                real += a
-                imag += b
-                rays[0, p, k] = a * c - b * s
-                rays[1, p, k] = a * s + b * c
-            gain = complex(real, imag)
-            total += gain * line[(now - delays[p]) & mask]
+        output = zeros(rays)
+        for p in range(len(delays)):
+            gain = zeros(rays)
+            for k in range(0, RAYS, DOUBLES):
+                i = p * RAYS + k
+                ray = load(rays, i)
+                gain = gain + ray
+                put(rays, i, ray * load(turns, i))
+            output = muladd(gain, np.complex128(line[(now - delays[p]) & mask]), output)
             if len(gains):
-                gains[n, p] = gain
-        d[n] += total
+                gains[n, p] = total(gain)
+        d[n] += total(output)
         if (now + 1) % RESCALE_INTERVAL == 0:
-            for p in range(num_paths):
-                for k in range(num_rays):
-                    power = (rays[0, p, k] ** 2 + rays[1, p, k] ** 2) * num_paths * num_rays
-                    rays[0, p, k] /= math.sqrt(power)
-                    rays[1, p, k] /= math.sqrt(power)
+            for i in range(num_rays):
+                put(rays, i, get(rays, i) * (num_rays**-0.5 / abs(get(rays, i))))
