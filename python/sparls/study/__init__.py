@@ -1,0 +1,2 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Monte Carlo comparisons of the filters, behind ``sparls study``."""

@@ -1,0 +1,49 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Every filter on every cell, beside references that are tuned against the true channel."""
+
+from collections.abc import Sequence
+
+from ..filters import ALGORITHMS
+from .paper import NUM_PATHS, NUM_TAPS, stretched
+from .runner import Runner
+from .scores import Row
+from .trial import ORACLE, Cell, Contender
+
+NAMES = (*ALGORITHMS, ORACLE)
+# Sparls and LMS would run untuned, which says little about them, so they run only on request.
+DEFAULT_NAMES = tuple(name for name in NAMES if name not in ("sparls", "lms"))
+# The settings from which a reference gets its best, at the paper's numbers of taps and paths.
+RLS_FORGETTING = (0.95, 0.97, 0.98, 0.99, 0.995, 0.999, 1.0)
+ORACLE_FORGETTING = (0.6, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 0.999, 1.0)
+NLMS_STEPS = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0)
+
+
+def settings(algorithm: str, cell: Cell) -> list[Contender]:
+    """All the settings of a reference; or the one default setting of any other filter."""
+    if algorithm == "nlms":
+        return [Contender.of(algorithm, step=step) for step in NLMS_STEPS]
+    if algorithm == "rls":
+        forgettings = stretched(RLS_FORGETTING, cell.num_taps / NUM_TAPS)
+    elif algorithm == ORACLE:
+        forgettings = stretched(ORACLE_FORGETTING, cell.num_paths / NUM_PATHS)
+    else:
+        return [Contender(algorithm)]
+    return [Contender.of(algorithm, forgetting=value) for value in forgettings]
+
+
+def compare(runner: Runner, cells: Sequence[Cell], algorithms: Sequence[str]) -> list[Row]:
+    """A row for each cell and algorithm, with its gains over the references among them."""
+    plan = {cell: [c for name in algorithms for c in settings(name, cell)] for cell in cells}
+    rows = []
+    for scores in runner.run("grid", plan):
+        best = {name: scores.best(name) for name in algorithms}
+        for name, contender in best.items():
+            tuned = " ".join(f"{key}={value}" for key, value in contender.parameters)
+            row = scores.settings() | {"algorithm": name, "best_setting": tuned}
+            row |= scores.nmse_db(contender).columns("nmse_db")
+            for reference in ("rls", ORACLE):
+                if reference in best:
+                    gain = scores.gain_db(contender, over=best[reference])
+                    row |= gain.columns(f"gain_over_{reference}_db")
+            rows.append(row | {key: scores.mean(contender, key) for key in ("support", "seconds")})
+    return rows
