@@ -18,6 +18,7 @@ class Workload:
     x: np.ndarray
     d: np.ndarray
     taps: np.ndarray
+    noise: np.ndarray
     noise_var: float
 
     @property
@@ -35,17 +36,25 @@ class Workload:
         return float(10 * np.log10(np.mean(np.abs(tail) ** 2) / self.noise_var))
 
 
-def make_workload(num_taps: int, num_paths: int, num_samples: int, seed: int = 0) -> Workload:
-    """Draw a workload. The convolution is circular, so the signals can be repeated seamlessly."""
+def make_workload(
+    num_taps: int, num_paths: int, num_samples: int, seed: int = 0, *, real: bool = False
+) -> Workload:
+    """Draw a workload. The convolution is circular, so the signals can be repeated seamlessly.
+
+    ``real`` makes it float32, for filters that take nothing else.
+    """
     rng = np.random.default_rng(seed)
+    dtype = np.float32 if real else np.complex64
 
     def gaussian(power: float) -> np.ndarray:
-        return rng.standard_normal(2 * num_samples).view(np.complex128) * np.sqrt(power / 2)
+        values = rng.standard_normal(2 * num_samples).view(np.complex128) * np.sqrt(power)
+        return (values.real if real else values / np.sqrt(2)).astype(dtype)
 
-    taps = np.zeros(num_taps, np.complex128)
+    taps = np.zeros(num_taps, dtype)
     delays = rng.choice(num_taps, num_paths, replace=False)
-    taps[delays] = np.exp(2j * np.pi * rng.random(num_paths)) / np.sqrt(num_paths)
+    gains = np.exp(2j * np.pi * rng.random(num_paths))
+    taps[delays] = (np.sign(gains.real) if real else gains) / np.sqrt(num_paths)
     noise_var = 0.01 / num_taps
-    x = gaussian(1 / num_taps)
-    d = np.fft.ifft(np.fft.fft(x) * np.fft.fft(taps, num_samples)) + gaussian(noise_var)
-    return Workload(x.astype(np.complex64), d.astype(np.complex64), taps, noise_var)
+    x, noise = gaussian(1 / num_taps), gaussian(noise_var)
+    d = np.fft.ifft(np.fft.fft(x) * np.fft.fft(taps, num_samples)) + noise
+    return Workload(x, (d.real if real else d).astype(dtype), taps, noise, noise_var)
