@@ -1,0 +1,20 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The GNU Radio blocks. Nothing else in the package imports GNU Radio."""
+
+import sys
+
+try:
+    from gnuradio import gr  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        f"the blocks need GNU Radio 3.10, which {sys.executable} cannot import ({error}). "
+        "Install it (on Debian or Ubuntu: sudo apt-get install gnuradio), and use the Python that "
+        "it serves, or a virtual environment made from that one with --system-site-packages. "
+        "`sparls doctor` checks each step. The filters work without GNU Radio."
+    ) from error
+
+from ._estimator import estimator
+from ._jakes_channel import jakes_channel
+from ._taps_sink import taps_sink
+
+__all__ = ["estimator", "jakes_channel", "taps_sink"]

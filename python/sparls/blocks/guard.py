@@ -1,0 +1,201 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""What makes a Python block safe in the scheduler: no hang, no dangling pointer, no race."""
+
+import inspect
+import threading
+import traceback
+import weakref
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from numbers import Integral
+from typing import Any
+
+import pmt
+from gnuradio import gr
+
+WORK_DONE = -1  # gr.WORK_DONE is an enum that the gateway cannot convert
+# Items a call that a block asks for. More spread Python's overhead thinner, and cost cache.
+LARGE_CHUNK = 1 << 15
+# Seconds between a failure and stopping the flowgraph: time for finished output to drain.
+DRAIN_SECONDS = 0.5
+
+# The scheduler holds a bare pointer to a Python block, so somebody must hold a reference.
+_running: set["Guarded"] = set()
+_ownerless: set["Guarded"] = set()
+
+
+def whole_number(name: str, value: Any, least: int, most: int) -> int:
+    """Return ``value`` as an int, or raise a ValueError that names it."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or not least <= value <= most:
+        raise ValueError(f"{name} must be a whole number from {least} to {most}, got {value!r}")
+    return int(value)
+
+
+class Guarded:
+    """Mix in ahead of a GNU Radio base class: ``class b(Guarded, gr.sync_block)``.
+
+    An exception in ``work``, ``general_work``, `on_start`, `on_stop` or a `listen` handler is
+    logged, kept in ``failure``, and ends the flowgraph. The block lives as long as its flowgraph.
+    Setters go through `stage`, and getters through `idle`.
+    """
+
+    gateway: Any
+
+    def __init__(self, name: str, in_sig: Any, out_sig: Any) -> None:
+        super().__init__(name, in_sig, out_sig)  # type: ignore[call-arg]
+        self.failure: Exception | None = None
+        self._staged: deque[Callable[[], object]] = deque()
+        self._state_lock = threading.RLock()
+        self._flowgraph: Callable[[], Any] = lambda: None
+        self._stopper: threading.Timer | None = None
+        self._large_chunk = 0
+
+    def on_start(self) -> None:
+        """Called on the block's thread whenever the flowgraph starts or is unlocked."""
+
+    def on_stop(self) -> None:
+        """Called on the block's thread whenever the flowgraph stops or is rewired."""
+
+    @property
+    def running(self) -> bool:
+        """Whether the scheduler has a thread in this block."""
+        return self in _running
+
+    @contextmanager
+    def idle(self) -> Iterator[bool]:
+        """Yield whether the block is stopped. If it is, it stays so until the ``with`` ends."""
+        with self._state_lock:
+            yield not self.running
+
+    def stage(self, change: Callable[[], object]) -> None:
+        """From any thread: call ``change`` now if stopped, or else before the next samples."""
+        with self.idle() as idle:
+            if idle:
+                change()
+            else:
+                self._staged.append(change)
+
+    def try_configure(self, **changes: Any) -> None:
+        """The block's ``configure``, but log a bad value.
+
+        This is for Companion's callbacks, where an exception aborts the Qt application.
+        """
+        try:
+            self.configure(**changes)  # type: ignore[attr-defined]
+        except (ValueError, OSError) as error:
+            self.gateway.logger.warn(f"ignored a change: {error}")
+
+    def listen(self, port: str, handler: Callable[[Any], object]) -> Callable[[Any], None]:
+        """Add a message input, and return its guarded handler.
+
+        A ValueError from ``handler`` is logged, and drops only that message.
+        """
+
+        def handle(message: Any) -> None:
+            try:
+                self._apply_staged()
+                handler(message)
+            except ValueError as error:
+                self.gateway.logger.warn(f"ignored a message on `{port}`: {error}")
+            except Exception as error:
+                self.fail(error)
+
+        name = f"_handle_{port}"  # the gateway looks a handler up by name
+        setattr(self, name, handle)
+        self.gateway.message_port_register_in(pmt.intern(port))
+        self.gateway.set_msg_handler_pybind(pmt.intern(port), name)
+        return handle
+
+    def use_large_chunks(self, num_outputs: int, decimation: int = 1) -> None:
+        """Enlarge the buffers on every input, and on the first ``num_outputs`` outputs.
+
+        Only a decimator's claimed rate makes the scheduler enlarge the buffers upstream without
+        forcing a chunk size. The claim stands while buffers are made, and is withdrawn while the
+        block runs, so the block must forward tags by itself.
+        """
+        self._large_chunk = max(LARGE_CHUNK, decimation)
+        self.gateway.set_relative_rate(1, self._large_chunk)
+        self.gateway.set_tag_propagation_policy(gr.TPP_DONT)
+        for port in range(num_outputs):
+            self.gateway.set_min_output_buffer(port, 2 * LARGE_CHUNK)
+
+    def fail(self, error: Exception) -> None:
+        """Log ``error`` and end the flowgraph."""
+        if self.failure is not None:
+            return
+        self.failure = error
+        details = "" if isinstance(error, OSError) else "\n" + traceback.format_exc()
+        self.gateway.logger.error(f"stopping the flowgraph: {error!r}{details}")
+        # The end of the stream reaches neither a message source nor an unconnected branch.
+        self._stopper = threading.Timer(DRAIN_SECONDS, self._stop_flowgraph)
+        self._stopper.daemon = True
+        self._stopper.start()
+
+    def _stop_flowgraph(self) -> None:
+        if (flowgraph := self._flowgraph()) is not None:
+            flowgraph.stop()
+
+    def _apply_staged(self) -> None:
+        while self._staged:
+            self._staged.popleft()()
+
+    # What GNU Radio calls.
+
+    def to_basic_block(self) -> Any:
+        """Called by ``connect``: tie this block's life to that of the flowgraph."""
+        flowgraph = _connecting_flowgraph()
+        if flowgraph is None:
+            _ownerless.add(self)  # nothing tells when a hierarchical block's C++ half is gone
+        else:
+            vars(flowgraph).setdefault("_sparls_blocks", set()).add(self)
+            self._flowgraph = weakref.ref(flowgraph)
+        return self.gateway.to_basic_block()
+
+    def handle_general_work(self, *arguments: Any) -> int:
+        if self.failure is None:
+            try:
+                self._apply_staged()
+                return super().handle_general_work(*arguments)  # type: ignore[misc]
+            except Exception as error:
+                self.fail(error)
+        return WORK_DONE
+
+    def start(self) -> bool:
+        with self._state_lock:
+            _running.add(self)
+            self.failure = None
+            if self._stopper is not None:
+                self._stopper.cancel()
+            if self._large_chunk:
+                self.gateway.set_relative_rate(1, 1)
+            try:
+                self.on_start()
+            except Exception as error:
+                self.fail(error)
+        return True
+
+    def stop(self) -> bool:
+        with self._state_lock:
+            try:
+                self._apply_staged()
+                self.on_stop()
+            except Exception as error:
+                self.fail(error)
+            if self._large_chunk:
+                self.gateway.set_relative_rate(1, self._large_chunk)
+            _running.discard(self)
+        return True
+
+
+def _connecting_flowgraph() -> Any:
+    """The top block whose ``connect`` or ``msg_connect`` is on the stack, or None."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__") == gr.hier_block2.__module__:
+            caller = frame.f_locals.get("self")
+            if caller is not None:
+                return caller if isinstance(caller, gr.top_block) else None
+        frame = frame.f_back
+    return None
