@@ -1,0 +1,95 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The recent samples of x and d, laid out for the kernels, with the non-finite ones taken out.
+
+Time runs backwards in memory: if ``x[k][n]`` is at index ``k * span + at``, then ``x[k][n - j]``
+is ``j`` further on. So a register of the line meets a register of taps with no shuffling.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .jit import kernel, step
+from .lanes import PADDING, Planes, join, padded, planes, put
+
+# A sample's marks. Its error is zero if it is LOST; a filter learns only from unmarked samples.
+LOST_X, LOST_D, TAINTED = 1, 2, 4  # TAINTED: a lost x is still under the taps
+LOST = LOST_X | LOST_D
+_LARGEST_POWER = 1e28  # above this, float32 sums of squares overflow: as good as infinite
+_LEAST_ROOM = 8192  # samples between two moves of the history: memory against copying
+
+
+class Line(NamedTuple):
+    """What a kernel sees of the delay line."""
+
+    x: Planes
+    d: Planes
+    marks: NDArray[np.uint8]
+    tainted: NDArray[np.int64]  # one number: how many more samples will be TAINTED
+    span: int
+    num_taps: int
+    num_inputs: int
+
+
+@step
+def abs2(value: Any) -> float:
+    """The squared magnitude of a real or complex scalar, in double precision."""
+    return np.float64(value.real) ** 2 + np.float64(value.imag) ** 2
+
+
+@kernel
+def fill_delay_line(
+    line: Line, at: int, x: NDArray[Any], d: NDArray[Any], start: int, stop: int
+) -> int:
+    """Copy samples ``start:stop`` in, the first at index ``at``. Return how many were lost."""
+    lost, tainted = 0, line.tainted[0]
+    for n in range(start, stop):
+        mark = 0
+        for k in range(line.num_inputs):
+            put(line.x, k * line.span + at, x[k, n])
+            if not abs2(x[k, n]) < _LARGEST_POWER:
+                put(line.x, k * line.span + at, 0.0)
+                mark, tainted = LOST_X, line.num_taps
+        put(line.d, at, d[n])
+        if not abs2(d[n]) < _LARGEST_POWER:
+            put(line.d, at, 0.0)
+            mark |= LOST_D
+        lost += mark != 0
+        if tainted:
+            mark |= TAINTED
+            tainted -= 1
+        line.marks[at] = mark
+        at -= 1
+    line.tainted[0] = tainted
+    return lost
+
+
+class DelayLine:
+    """A :class:`Line` that always holds ``history`` samples before the newest batch."""
+
+    def __init__(self, num_taps: int, num_inputs: int, history: int, dtype: np.dtype[Any]) -> None:
+        self.history = padded(history) + 2 * PADDING
+        self.room = max(self.history, _LEAST_ROOM)
+        span = self.room + self.history
+        x, d = planes(num_inputs * span, dtype), planes(span, dtype)
+        marks, tainted = np.zeros(span, np.uint8), np.zeros(1, np.int64)
+        self.arrays = Line(x, d, marks, tainted, span, num_taps, num_inputs)
+        self.newest = self.room
+
+    def make_room(self) -> int:
+        """Return how many samples fit, moving the history back if none does."""
+        if not self.newest:
+            line = self.arrays
+            rows = [line.x[..., k * line.span :] for k in range(line.num_inputs)]
+            for row in (*rows, line.d, line.marks):
+                row[..., self.room : line.span] = row[..., : self.history]
+            self.newest = self.room
+        return self.newest
+
+    def recall(self, at: int, count: int) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+        """x, d and the marks of the ``count`` samples up to index ``at``, oldest first."""
+        line = self.arrays
+        starts = range(at, line.num_inputs * line.span, line.span)
+        x = np.array([join(line.x[..., start : start + count]) for start in starts])
+        return x[:, ::-1], join(line.d[..., at : at + count])[::-1], line.marks[at:][:count][::-1]

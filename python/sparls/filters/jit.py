@@ -1,0 +1,96 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""How kernels are compiled and cached.
+
+No fast-math flag is set: those flags delete NaN checks, and let results depend on how a loop was
+split. Kernels ask for fused multiply-adds by name instead, through :mod:`.lanes`.
+"""
+
+import hashlib
+import logging
+import pickle
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+log = logging.getLogger("gnuradio.sparls")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Without Numba's runtime (_nrt) a kernel cannot allocate, and counts no references.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def step(function: Function) -> Function:
+    """Compile one step of a kernel, to be inlined wherever a kernel calls it."""
+    options = {"forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
+    return cast(Function, numba.njit(**options)(function))
+
+
+def rare_step(function: Function) -> Function:
+    """Compile a step that runs seldom, and so is better kept out of the hot loop."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+@cache
+def _digest(folder: Path) -> str:
+    sources = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]
+
+
+class _Announce(event.Listener):
+    """Says that a compilation runs. Numba sends no event for a kernel found in its cache."""
+
+    def __init__(self, dispatcher: Any, message: str) -> None:
+        self.dispatcher, self.message = dispatcher, message
+
+    def on_start(self, started: event.Event) -> None:
+        if started.data["dispatcher"] is self.dispatcher:
+            log.warning(self.message)
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+class Kernel:
+    """A compiled function that releases the GIL, cannot allocate, and is cached on disk."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self.name = function.__name__
+        self._entries: dict[Any, Callable[..., Any]] = {}
+        # Numba's cache watches only the kernel's own file, and would miss a change to a step that
+        # lives in another. It names its files after this attribute.
+        function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.entry(*args)(*args)
+
+    def entry(self, *args: Any) -> Callable[..., Any]:
+        """Compile or load for arguments like these, and return a callable that checks no types."""
+        signature = tuple(numba.typeof(arg) for arg in args)
+        if signature not in self._entries:
+            try:
+                entry = self._compile(signature, cached=True)
+            except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
+                entry = self._compile(signature, cached=False)  # no usable cache folder
+            self._entries[signature] = entry
+        return self._entries[signature]
+
+    def _compile(self, signature: tuple[Any, ...], *, cached: bool) -> Any:
+        dispatcher = numba.njit(cache=cached, nogil=True, **_OPTIONS)(self.function)
+        fate = (
+            "this happens once"
+            if cached
+            else "it cannot be cached, so set NUMBA_CACHE_DIR to an empty, writable folder"
+        )
+        message = f"gr-sparls: compiling {self.name} for this machine; {fate}"
+        with event.install_listener("numba:compile", _Announce(dispatcher, message)):
+            entry = dispatcher.compile(signature)
+        self._entries[signature, "owner"] = dispatcher  # the machine code lives as long as it does
+        return entry
+
+
+kernel = Kernel
