@@ -89,7 +89,7 @@ def paper_summary(rows: Sequence[Row]) -> str:
     body = [
         [
             name,
-            _mean(group, "gain_db", ".1f"),
+            _mean(group, "gain_db", ".2f"),
             _mean(group, "multiplication_ratio", ".1%"),
             _mean(group, "time_ratio", ".1%"),
             f"{sum(row['sparls_support'] for row in group) / len(group):.0f}",
@@ -111,11 +111,11 @@ def grid_summary(rows: Sequence[Row]) -> str:
     body = []
     for algorithm in distinct(rows, "algorithm"):
         own = where(rows, algorithm=algorithm)
-        line = [LABELS.get(algorithm, algorithm), _mean(own, "nmse_db", ".1f")]
+        line = [LABELS.get(algorithm, algorithm), _mean(own, "nmse_db", ".2f")]
         for name in gains:
             worst = min(row[name] for row in own)
             itself = name == f"gain_over_{algorithm}_db"
-            line.append("" if itself else f"{_mean(own, name, '+.1f')} ({worst:+.1f})")
+            line.append("" if itself else f"{_mean(own, name, '+.2f')} ({worst:+.1f})")
         body.append(line)
     return (
         f"Means over {len(own)} cells, in dB, with the worst cell in brackets:\n\n"
