@@ -13,8 +13,9 @@ except ImportError as error:
         "`sparls doctor` checks each step. The filters work without GNU Radio."
     ) from error
 
+from ._aligner import aligner
 from ._estimator import estimator
 from ._jakes_channel import jakes_channel
 from ._taps_sink import taps_sink
 
-__all__ = ["estimator", "jakes_channel", "taps_sink"]
+__all__ = ["aligner", "estimator", "jakes_channel", "taps_sink"]

@@ -1,0 +1,99 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The block that lines up two live streams."""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pmt
+from gnuradio import gr
+from numpy.typing import DTypeLike
+
+from ..filters.checks import sample_type
+from .delay_lock import DelayLock
+from .guard import Guarded, whole_number
+
+DELAY_TAG = "bulk_delay"
+# The most for num_taps and max_delay. A search this wide takes seconds and most of a gigabyte.
+MAX_DELAY = 1 << 21
+# Samples with no match after which the user is told: a quick hint against a false alarm.
+PATIENCE = 1 << 20
+
+
+class aligner(Guarded, gr.sync_block):
+    """Find the bulk delay from x to d, of either sign, and hold back the stream that is ahead.
+
+    Inputs and outputs are x and d. The outputs suit an estimator of ``num_taps`` taps: the paths
+    fall inside its window. A carrier offset of up to 5% of the sample rate does not hide the delay,
+    and is left in d. The streams pass unchanged until they are seen to match. The block goes on
+    watching, and moves again if samples are lost. Each move is logged, and tagged ``bulk_delay``
+    on both outputs, which suits the estimator's ``reset_tag``.
+
+    Parameters
+    ----------
+    num_taps
+        The length of the estimator that follows.
+    max_delay
+        The longest delay searched, either way, in samples.
+    dtype
+        complex64 or float32.
+    """
+
+    def __init__(
+        self, num_taps: int, max_delay: int = 16384, *, dtype: DTypeLike = np.complex64
+    ) -> None:
+        num_taps = whole_number("num_taps", num_taps, 1, MAX_DELAY)
+        self._max_delay = whole_number("max_delay", max_delay, 1, MAX_DELAY)
+        dtype = sample_type(dtype)
+        super().__init__("sparls_aligner", [dtype] * 2, [dtype] * 2)
+        self.use_large_chunks(2)
+        # A narrower search would see too few empty delays to judge the level of chance.
+        self._lock = DelayLock(num_taps, max(self._max_delay, 256), dtype)
+        self._count = 0
+        self._moved = self._warned = False
+        # For each port, the tags whose samples are still held back, with those samples' counts.
+        self._waiting: list[deque[tuple[int, Any]]] = [deque(), deque()]
+
+    def delay(self) -> int | None:
+        """The delay of tap 0 in samples, as ``sparls estimate`` reports it; None before a match."""
+        return self._lock.delay
+
+    def work(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> int:
+        lock = self._lock
+        n = lock.push(*inputs)
+        for port in (0, 1):
+            outputs[port][:n] = lock.aligned(port, n)
+            self._forward_tags(port, n)
+        self._count += n
+        self._moved = lock.check()
+        if self._moved:
+            self.logger.info(f"tap 0 is at a delay of {lock.delay} from sample {self._count} on")
+        if self._count > PATIENCE + 2 * self._max_delay:
+            self._warn_unless_matched()
+        return n
+
+    def on_stop(self) -> None:
+        self._warn_unless_matched()
+
+    def _warn_unless_matched(self) -> None:
+        if self._count and self._lock.delay is None and not self._warned:
+            self._warned = True
+            self.logger.warn(
+                f"x and d do not match in their first {self._count} samples: check that d holds "
+                f"the reference at the same sample rate, or raise max_delay from {self._max_delay}"
+            )
+
+    def _forward_tags(self, port: int, n: int) -> None:
+        gateway, waiting = self.gateway, self._waiting[port]
+        read, written = gateway.nitems_read(port), gateway.nitems_written(port)
+        if self._moved:
+            gateway.add_item_tag(port, written, pmt.intern(DELAY_TAG), pmt.from_long(self.delay()))
+        tags = gateway.get_tags_in_window(port, 0, n)
+        waiting.extend((self._count + tag.offset - read, tag) for tag in tags)
+        first = self._count - self._lock.lags[port]
+        while waiting and waiting[0][0] < first + n:
+            count, tag = waiting.popleft()
+            gateway.add_item_tag(
+                port, written + max(0, count - first), tag.key, tag.value, tag.srcid
+            )
