@@ -203,17 +203,25 @@ templates:
             hold_tag=${hold_tag},
             adapt_tag=${adapt_tag})
     callbacks:
-    - try_configure(${ 'forgetting=%s' % auto_forgetting if str(algorithm) == 'auto' else '' })
-    - try_configure(${ 'forgetting=%s' % forgetting if str(algorithm) in ('sparls', 'rls') else '' })
-    - try_configure(${ 'gamma=%s' % gamma if str(algorithm) == 'sparls' else '' })
-    - try_configure(${ 'noise_var=%s' % noise_var if str(algorithm) == 'sparls' else '' })
-    - try_configure(${ 'alpha=%s' % alpha if str(algorithm) == 'sparls' else '' })
-    - try_configure(${ 'iterations=%s' % iterations if str(algorithm) == 'sparls' else '' })
-    - try_configure(${ 'step=%s' % nlms_step if str(algorithm) == 'nlms' else '' })
-    - try_configure(${ 'step=%s' % lms_step if str(algorithm) == 'lms' else '' })
-    - try_configure(taps_interval=${taps_interval})
-    - try_configure(adapt=${adapt})
-    - try_configure(reset=${reset})
+    - |-
+        try_configure({${ "'forgetting': %s" % auto_forgetting if str(algorithm) == 'auto' else '' }})
+    - |-
+        try_configure({${ "'forgetting': %s" % forgetting if str(algorithm) in ('sparls', 'rls') else '' }})
+    - |-
+        try_configure({${ "'gamma': %s" % gamma if str(algorithm) == 'sparls' else '' }})
+    - |-
+        try_configure({${ "'noise_var': %s" % noise_var if str(algorithm) == 'sparls' else '' }})
+    - |-
+        try_configure({${ "'alpha': %s" % alpha if str(algorithm) == 'sparls' else '' }})
+    - |-
+        try_configure({${ "'iterations': %s" % iterations if str(algorithm) == 'sparls' else '' }})
+    - |-
+        try_configure({${ "'step': %s" % nlms_step if str(algorithm) == 'nlms' else '' }})
+    - |-
+        try_configure({${ "'step': %s" % lms_step if str(algorithm) == 'lms' else '' }})
+    - "try_configure({'taps_interval': ${taps_interval}})"
+    - "try_configure({'adapt': ${adapt}})"
+    - "try_configure({'reset': ${reset}})"
 
 documentation: |-
     Learns the channel from a known reference x to the received d, so that d ~ convolve(x, taps). Connect the two streams and choose a length that covers the longest delay. AutoSparls finds the rest by itself.

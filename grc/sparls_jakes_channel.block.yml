@@ -53,8 +53,8 @@ templates:
     imports: from gnuradio import sparls
     make: sparls.jakes_channel(${num_taps}, ${num_paths}, ${doppler}, ${noise_var}, ${seed}, ${taps_interval})
     callbacks:
-    - try_configure(doppler=${doppler})
-    - try_configure(noise_var=${noise_var})
+    - "try_configure({'doppler': ${doppler}})"
+    - "try_configure({'noise_var': ${noise_var}})"
 
 documentation: |-
     A sparse fading channel. The paths lie at random delays below Taps. Each is an independent Rayleigh process with the Jakes spectrum, and their total power is 1. White Gaussian noise is added.

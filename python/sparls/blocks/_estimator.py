@@ -126,6 +126,9 @@ class estimator(Guarded, gr.sync_block):
                 checked[name] = self._port.checked(value)
             else:
                 parameters[name] = value
+        known = [*self.filter.parameters, "adapt", "hold", "reset", "taps", "taps_interval"]
+        for name in parameters.keys() - known:
+            raise ValueError(f"cannot change {name!r}: choose from {', '.join(known)}")
         self.filter.validate(**parameters)
         return checked
 

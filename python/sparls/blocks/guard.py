@@ -50,7 +50,7 @@ class Guarded:
         self._state_lock = threading.RLock()
         self._flowgraph: Callable[[], Any] = lambda: None
         self._stopper: threading.Timer | None = None
-        self._large_chunk = 0
+        self._large_chunk = self._large_outputs = 0
 
     def on_start(self) -> None:
         """Called on the block's thread whenever the flowgraph starts or is unlocked."""
@@ -77,10 +77,11 @@ class Guarded:
             else:
                 self._staged.append(change)
 
-    def try_configure(self, **changes: Any) -> None:
+    def try_configure(self, changes: dict[str, Any]) -> None:
         """The block's ``configure``, but log a bad value.
 
-        This is for Companion's callbacks, where an exception aborts the Qt application.
+        This is for Companion's callbacks, where an exception aborts the Qt application. It takes a
+        dict, because Companion rewrites a keyword that has the name of one of its variables.
         """
         try:
             self.configure(**changes)  # type: ignore[attr-defined]
@@ -115,7 +116,7 @@ class Guarded:
         forcing a chunk size. The claim stands while buffers are made, and is withdrawn while the
         block runs, so the block must forward tags by itself.
         """
-        self._large_chunk = max(LARGE_CHUNK, decimation)
+        self._large_chunk, self._large_outputs = max(LARGE_CHUNK, decimation), num_outputs
         self.gateway.set_relative_rate(1, self._large_chunk)
         self.gateway.set_tag_propagation_policy(gr.TPP_DONT)
         for port in range(num_outputs):
@@ -185,6 +186,10 @@ class Guarded:
                 self.fail(error)
             if self._large_chunk:
                 self.gateway.set_relative_rate(1, self._large_chunk)
+            for port in range(self._large_outputs):
+                # GNU Radio keeps a buffer's size as its maximum, and then ignores the minimum.
+                if self.gateway.max_output_buffer(port) >= 2 * LARGE_CHUNK:
+                    self.gateway.set_max_output_buffer(port, -1)
             _running.discard(self)
         return True
 

@@ -56,7 +56,7 @@ def _energy(values: np.ndarray, start: int, end: int) -> float:
     for k in range(rest, end):
         square = np.float64(values[k]) ** 2
         energy += square if square < np.inf else 0.0
-    return energy
+    return float(energy)
 
 
 @kernel
