@@ -51,7 +51,7 @@ def _library(python: Interpreter, module: str, cure: str) -> Finding:
     if _release(found["version"]) < _release(_OLDEST[module]):
         return Finding(
             f"{title} {found['version']} is too old",
-            f"upgrade or remove {Path(found['file']).parent}: {_OLDEST[module]} or later is needed",
+            f"upgrade {Path(found['file']).parent} to {_OLDEST[module]} or later",
         )
     return Finding(f"{title} {found['version']}")
 
@@ -130,7 +130,7 @@ def _package(companion: Interpreter) -> Finding:
 def check_companion(companion_python: str | None) -> Iterator[Finding]:
     """What Companion needs to show the blocks, and to run a flowgraph that has them."""
     # In this order, since the loader of gnuradio.sparls may bring Numba with it.
-    modules = ["numpy", "gnuradio.sparls", "numba", "gnuradio.sparls.blocks.estimator"]
+    modules = ["numpy", "gnuradio.sparls", "numba", "gnuradio.sparls.blocks"]
     companion = inspect_companion(companion_python, modules)
     if not companion.user_blocks:
         reason = companion.error("gnuradio.gr") or "gnuradio.grc does not import"

@@ -7,7 +7,7 @@
 
 import os
 import sys
-from importlib import util
+from importlib import import_module, util
 
 
 def load(package: str, dependencies: list[str]) -> None:
@@ -18,7 +18,12 @@ def load(package: str, dependencies: list[str]) -> None:
         raise ImportError(
             f"gr-sparls is no longer at {package}. Run `sparls install-grc` from its new place."
         )
-    # Last on the path, so that they fill gaps and never replace the NumPy that GNU Radio needs.
-    sys.path.extend(folder for folder in dependencies if folder not in sys.path)
+    # They go ahead of the system's packages, as in their own environment: a mix of the two sets
+    # can split a library from its binary half. Only NumPy must be the one that GNU Radio needs.
+    import_module("numpy")
+    at = next(
+        (i for i, folder in enumerate(sys.path) if folder.endswith("-packages")), len(sys.path)
+    )
+    sys.path[at:at] = [folder for folder in dependencies if folder not in sys.path]
     module = sys.modules[__name__] = util.module_from_spec(spec)
     spec.loader.exec_module(module)
