@@ -16,6 +16,16 @@ _HOMES = {
     "Nlms": "filters",
     "Rls": "filters",
     "Sparls": "filters",
+    "JakesChannel": "channels",
+    "aligner": "blocks",
+    "equalizer": "blocks._equalizer",
+    "estimator": "blocks",
+    "jakes_channel": "blocks",
+    "taps_sink": "blocks",
+    "align": "captures",
+    "estimate_channel": "captures",
+    "read_capture": "captures",
+    "read_taps": "taps_file",
 }
 __all__ = list(_HOMES)
 

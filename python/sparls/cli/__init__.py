@@ -36,6 +36,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         module = import_module(f".{name.replace('-', '_')}", __name__)
         module.add_arguments(parsers[name])
         return int(module.run(parser.parse_args(argv)))
+    except ModuleNotFoundError as error:
+        print(f"sparls {name}: {error}; `sparls doctor` says how to get it", file=sys.stderr)
+        return 1
     except (ValueError, OSError, ImportError) as error:
         print(f"sparls {name}: {error}", file=sys.stderr)
         return 1
