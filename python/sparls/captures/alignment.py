@@ -1,0 +1,119 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""How RX relates to REF, and the corrected signals that follow from it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .signals import Signal, phasor
+
+
+@dataclass
+class Segment:
+    """A stretch of RX with no slip in it."""
+
+    start: int
+    stop: int
+    delay: float  # Of the strongest path, projected to the alignment's origin.
+    knots: np.ndarray  # The carrier's phase is linear between these samples,
+    cycles: np.ndarray  # and has these values at them.
+
+    def phase(self, samples: np.ndarray) -> np.ndarray:
+        """Return the carrier's phase in cycles."""
+        return np.interp(samples, self.knots, self.cycles)
+
+
+@dataclass
+class Alignment:
+    """The corrections that make RX a filtered copy of REF.
+
+    REF is moved to RX's clock, so that RX's noise is never interpolated. RX loses its DC and its
+    carrier offset.
+
+    Attributes
+    ----------
+    frequency_offset
+        The mean offset of RX from REF, in cycles a sample.
+    num_taps
+        The length of the window that holds the channel.
+    corrections
+        The names of the corrections that were found to help.
+    warnings
+        What the user should know about the recordings.
+    """
+
+    ref: Signal
+    rx: Signal
+    segments: list[Segment]
+    period: float  # After which REF repeats, or infinite.
+    origin: int
+    drift: float = 0.0  # The growth of the delay, in samples a sample.
+    frequency_offset: float = 0.0
+    first_tap: int = 0  # Relative to the strongest path.
+    num_taps: int = 1
+    dc: complex = 0.0  # Left in RX once its mean is gone.
+    leak: complex = 0.0  # The transmitter's DC, which turns with the carrier.
+    noise_var: float = 1.0  # What a fixed filter leaves, with RX at unit power.
+    fading: bool = False
+    corrections: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def delay_samples(self) -> float:
+        """The delay of tap 0, at the first sample that is analysed."""
+        first = self.segments[0]
+        return self.delay(first, first.start) + self.first_tap
+
+    @property
+    def clock_ppm(self) -> float:
+        """By how much RX's sample clock is faster than REF's."""
+        return 1e6 * self.drift / (1 - self.drift)
+
+    @property
+    def length(self) -> int:
+        """The number of samples that are analysed."""
+        return sum(segment.stop - segment.start for segment in self.segments)
+
+    @property
+    def slips(self) -> list[tuple[int, int]]:
+        """For each slip, the sample of RX that follows it and the number of samples dropped."""
+        slips = []
+        for before, after in zip(self.segments, self.segments[1:], strict=False):
+            dropped = before.delay - after.delay
+            slips.append((after.start, round(dropped % self.period if self.ref.loop else dropped)))
+        return slips
+
+    def delay(self, segment: Segment, sample: float) -> float:
+        """Return the delay of the strongest path at one sample of RX."""
+        return segment.delay + self.drift * (sample - self.origin)
+
+    def x(self, segment: Segment, start: int, stop: int, taps: range) -> np.ndarray:
+        """Return the input that `taps` need for RX[start:stop]: ``len(taps) - 1`` samples more."""
+        return self.ref.read(*self._place(segment, start, stop, taps))
+
+    def d(self, segment: Segment, start: int, stop: int) -> np.ndarray:
+        """Return RX[start:stop], corrected."""
+        d = self.rx.read(start, stop - start)
+        d -= self.dc
+        if self.rx.is_complex:
+            d *= self.carrier(segment, start, stop).conj()
+            d -= self.leak
+        return d
+
+    def carrier(self, segment: Segment, start: int, stop: int) -> np.ndarray:
+        """Return the rotation that `d` takes out."""
+        return phasor(segment.phase(np.arange(start, stop, dtype=float)))
+
+    def valid(self, segment: Segment, start: int, stop: int, taps: range) -> np.ndarray:
+        """Mark the samples that no non-finite value of either file touches."""
+        invalid = self.rx.invalid(start, stop - start)
+        if self.ref.nonfinite:
+            seen = np.cumsum(np.append(0, self.ref.invalid(*self._place(segment, start, stop, taps))))
+            invalid |= seen[len(taps) :] > seen[: -len(taps)]
+        return ~invalid
+
+    def _place(
+        self, segment: Segment, start: int, stop: int, taps: range
+    ) -> tuple[float, int, float]:
+        first = start - taps[-1]
+        return first - self.delay(segment, first), stop - start + len(taps) - 1, 1 - self.drift

@@ -1,0 +1,100 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Open a recording in whatever format its recorder wrote."""
+
+import codecs
+import os
+from pathlib import Path
+
+from . import arrays, file_meta, raw, sigmf_files, text, wav
+from .capture import Capture, from_array
+
+__all__ = ["FORMATS", "Capture", "from_array", "read_capture"]
+
+_READERS = {
+    "sigmf": sigmf_files.read,
+    "wav": wav.read,
+    "meta": file_meta.read,
+    "npy": arrays.read_npy,
+    "mat": arrays.read_mat,
+    "csv": text.read,
+}
+FORMATS = (*raw.TYPES, *_READERS)
+
+_NAMES = {
+    **raw.ALIASES,
+    **{name: name for name in _READERS},
+    **dict.fromkeys(("sigmf-meta", "sigmf-data"), "sigmf"),
+    **dict.fromkeys(("wave", "rf64", "w64", "flac", "ogg", "aif", "aiff", "au", "caf"), "wav"),
+    **dict.fromkeys(("hdr", "file-meta"), "meta"),
+    **dict.fromkeys(("tsv", "txt"), "csv"),
+    "npz": "npy",
+}
+_MAGICS = {
+    "wav": (*wav.MAGICS, b"RIFX", b"fLaC"),
+    "meta": file_meta.MAGICS,
+    "npy": (b"\x93NUMPY",),
+    "mat": (b"MATLAB ",),
+}
+
+
+def read_capture(path: str | os.PathLike[str], format: str | None = None) -> Capture:
+    """Open a recording, and give its ``.samples`` and ``.sample_rate``.
+
+    Parameters
+    ----------
+    path
+        The file. ``FILE:NAME`` picks a variable, a column or a channel (counted from 0).
+    format
+        cf32, cf64, cs32, cs16, cs8, cu8, f32, f64, sigmf, wav, meta, npy, mat or csv. By default
+        the file's header decides, and then its extension.
+    """
+    file, choice = _locate(os.fspath(path))
+    kind = _detect(file) if format is None else _NAMES.get(format.strip(". ").lower())
+    if kind is None:
+        raise ValueError(f"format must be one of {', '.join(FORMATS)}; got {format!r}")
+    if kind in raw.TYPES:
+        if file.suffix.lower() == sigmf_files.META:
+            file = sigmf_files.sibling(file, sigmf_files.DATA) or file.with_suffix(sigmf_files.DATA)
+        capture = raw.read(file, choice, kind, check=format is None)
+    else:
+        capture = _READERS[kind](file, choice)
+    capture.files.append(file)
+    return capture
+
+
+def _locate(name: str) -> tuple[Path, str | None]:
+    """Split ``FILE:NAME``. A file's own name may have colons too, so the longest file wins."""
+    splits = [(name, "")] + [
+        (name[:at], name[at + 1 :]) for at in range(len(name) - 1, 0, -1) if name[at] == ":"
+    ]
+    for stem, choice in splits:
+        for file in (Path(stem), Path(stem + sigmf_files.META)):
+            if file.is_file():
+                if not file.stat().st_size:
+                    raise ValueError(f"{file} is empty")
+                return file, choice or None
+    if Path(name).exists():
+        raise ValueError(f"{name} is a folder, a pipe or a device; name a recording in a file")
+    raise FileNotFoundError(f"{name}: no such file")
+
+
+def _detect(file: Path) -> str:
+    with open(file, "rb") as stream:
+        head = stream.read(4096)
+    named = _NAMES.get(file.suffix[1:].lower())
+    if named == "sigmf" or file.name.lower().endswith(sigmf_files.ARCHIVES):
+        return "sigmf"
+    for kind, magics in _MAGICS.items():
+        if head.startswith(magics):
+            return kind
+    if file_meta.detached_header(file):
+        return "meta"
+    if named is not None:
+        return named
+    if sigmf_files.sibling(file, sigmf_files.META) and not sigmf_files.sibling(
+        file, sigmf_files.DATA
+    ):
+        return "sigmf"
+    lines = text.decode(head.removeprefix(codecs.BOM_UTF8)).split()
+    is_text = len(lines) > 1 and all(word.isprintable() for word in lines)
+    return "csv" if is_text and sum(map(str.isdigit, "".join(lines))) > len(lines) else "cf32"

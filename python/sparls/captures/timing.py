@@ -1,0 +1,143 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Fine timing: clock drift, the fraction of a sample, and the exact samples of slips."""
+
+import numpy as np
+from scipy import fft
+from scipy.optimize import minimize_scalar
+from scipy.signal import oaconvolve
+
+from .alignment import Alignment, Segment
+from .response import Excerpts, Fit
+from .signals import power, spectrum
+
+# Samples over which a delay or a gain is taken as constant: noise against smearing.
+_PIECE = 512
+# The share of RX that must lie in changes of the response's shape to call a channel fading.
+_FADING = 0.02
+
+
+def common_slope(
+    times: np.ndarray, values: np.ndarray, weights: np.ndarray, groups: np.ndarray
+) -> tuple[float, np.ndarray, float]:
+    """Fit parallel lines. Return their slope, each group's intercept and the slope's error."""
+    total = np.maximum(np.bincount(groups, weights), 1e-300)
+    mean_time, mean_value = (np.bincount(groups, weights * v) / total for v in (times, values))
+    t, v = times - mean_time[groups], values - mean_value[groups]
+    spread = float(weights @ t**2)
+    freedom = np.count_nonzero(weights > 1e-4 * weights.max()) - len(total) - 1
+    if not spread > 0:
+        return 0.0, mean_value, np.inf
+    slope = float(weights @ (t * v)) / spread
+    misfit = v - slope * t
+    scatter = float(weights @ misfit**2)
+    # Errors that last for several points are fewer than they look.
+    scaled = np.sqrt(weights) * misfit
+    memory = float(np.clip(scaled[1:] @ scaled[:-1] / (scatter or 1), 0, 0.9))
+    error = np.sqrt(scatter / freedom / spread * (1 + memory) / (1 - memory)) if freedom > 1 else np.inf
+    return slope, mean_value - slope * mean_time, float(error)
+
+
+def _pieces(rows: np.ndarray) -> np.ndarray:
+    count = max(rows.shape[1] // _PIECE, 1)
+    return rows[:, : rows.shape[1] // count * count].reshape(len(rows) * count, -1)
+
+
+def _project(data: Excerpts, fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Fit a gain and a delay to each piece. Return the delays, their weights and what is left."""
+    x = data.input(fit.taps)
+    size = fft.next_fast_len(x.shape[1] + 64)
+    response = fft.fft(fit.h, size) * (-2j * np.pi * fft.fftfreq(size))
+    slope = fft.ifft(fft.fft(x, size) * response)[:, len(fit.h) - 1 : x.shape[1]] * data.mask
+    y, slope, d = _pieces(fit.y), _pieces(slope), _pieces(data.d)
+
+    def along(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return ((a.conj() * b).sum(axis=1) / (power(a).sum(axis=1) + 1e-20))[:, None]
+
+    gain = along(y, d)
+    slope = gain * (slope - along(y, slope) * y)
+    delays = along(slope, d - gain * y).real
+    left = d - gain * y - delays * slope
+    # A piece with a burst of interference in it says little.
+    noise = power(left).mean(axis=1)
+    return delays[:, 0], power(slope).sum(axis=1) / (noise + np.median(noise) + 1e-12), left
+
+
+def refine_drift(alignment: Alignment, data: Excerpts, fit: Fit) -> tuple[float, float]:
+    """Correct the drift and each segment's delay by one Newton step.
+
+    Return the step and the standard error of the drift.
+    """
+    delays, weights, _ = _project(data, fit)
+    each = len(delays) // len(data.places)
+    groups, starts, _ = np.repeat(np.array(data.places), each, axis=0).T
+    middles = (np.arange(len(delays)) % each + 0.5) * (data.d.shape[1] // each)
+    times = starts + middles - alignment.origin
+    slope, intercepts, error = common_slope(times, delays, weights, groups)
+    if not np.isfinite(error):
+        return 0.0, error
+    alignment.drift += slope
+    for segment, intercept in zip(alignment.segments, intercepts, strict=False):
+        segment.delay += intercept
+    return slope, error
+
+
+def is_fading(data: Excerpts, fit: Fit) -> bool:
+    """Say whether the response changes its shape, beyond a common gain and delay."""
+    left, x, mask = _project(data, fit)[2], data.input(fit.taps), _pieces(data.mask)
+    strongest = np.argsort(power(fit.h))[-8:]
+    columns = [_pieces(x[:, len(fit.h) - 1 - k :][:, : data.d.shape[1]]) * mask for k in strongest]
+    basis = np.linalg.qr(np.stack(columns, axis=2))[0]
+    explained = power(np.einsum("pnk,pn->pk", basis.conj(), left)).sum()
+    chance = 2 * len(strongest) / left.shape[1] * power(left).sum()
+    return bool(explained - chance > _FADING * (power(fit.y).sum() + explained))
+
+
+def grid_shift(data: Excerpts, fit: Fit) -> tuple[float, float]:
+    """Return the delay that would put the paths on whole samples, and how much tidier that is.
+
+    It matters only if REF fills the band: a path between two samples then has endless skirts.
+    """
+    density = spectrum(data.input(fit.taps), 32)
+    if density[16] < 0.2 * density.mean():
+        return 0.0, 1.0
+    size = fft.next_fast_len(2 * len(fit.h) + 256)
+    lines, grid = fft.fft(fit.h, size), fft.fftfreq(size)
+
+    def bulk(shift: float) -> float:
+        moved = fft.ifft(lines * np.exp(2j * np.pi * grid * shift))
+        return float(np.abs(moved[: len(fit.h)]).sum())
+
+    rough = min(np.linspace(-0.5, 0.5, 21), key=bulk)
+    bounds = rough - 0.05, rough + 0.05
+    best = minimize_scalar(bulk, bounds=bounds, method="bounded", options={"xatol": 1e-4})
+    return float(best.x), bulk(0) / best.fun
+
+
+def find_edges(alignment: Alignment, fit: Fit, block: int, limits: tuple[int, int]) -> None:
+    """Move the ends of the segments to the samples at which the match begins and ends."""
+
+    def benefit(segment: Segment, start: int, stop: int) -> np.ndarray:
+        """The running sum of the power that the response explains."""
+        if stop <= start:
+            return np.zeros(1)
+        d = alignment.d(segment, start, stop)
+        y = oaconvolve(alignment.x(segment, start, stop, fit.taps), fit.h, "valid")
+        valid = alignment.valid(segment, start, stop, fit.taps)
+        return np.cumsum(np.append(0, (power(d) - power(d - y)) * valid))
+
+    # An end is cut only where the evidence is beyond the noise.
+    doubt = 30 * fit.noise_var
+    for segment in alignment.segments:
+        middle = (segment.start + segment.stop) // 2
+        low, high = max(segment.start - 2 * block, limits[0]), min(segment.start + 2 * block, middle)
+        sums = benefit(segment, low, high)
+        segment.start = low + (int(np.argmin(sums)) if sums.min() < -doubt else 0)
+        low, high = max(segment.stop - 2 * block, middle), min(segment.stop + 2 * block, limits[1])
+        sums = benefit(segment, low, high)
+        segment.stop = low + int(np.argmax(sums)) if sums.max() > sums[-1] + doubt else high
+    for before, after in zip(alignment.segments, alignment.segments[1:], strict=False):
+        if after.start < before.stop + 64:
+            low = max(min(after.start, before.stop) - 64, before.start)
+            high = max(min(max(after.start, before.stop) + 64, after.stop), low)
+            cut = np.argmax(benefit(before, low, high) - benefit(after, low, high))
+            before.stop = after.start = low + int(cut)

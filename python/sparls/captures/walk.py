@@ -1,0 +1,228 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Follow a match through the whole recording, a block at a time.
+
+Each block's correlation is compared with the delay profile seen so far. That uses magnitudes, so
+it holds through fading. A small shift is clock drift; a jump is a slip.
+"""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+from scipy.signal import correlate
+
+from .acquire import MAX_DRIFT, Match, overlap
+from .signals import Progress, Signal, flattening, noise_level, phasor, power
+
+# Lags kept on each side of the strongest path, and the further ones that a block is searched over.
+_PROFILE, _SLACK = 384, 64
+# The longest slip looked for where REF does not loop; each lost block costs an FFT of this size.
+_MAX_SLIP = 1 << 18
+# A correlation counts as a path above this many times the noise's power.
+_PATH = 9.0
+# How much better a new delay must fit than the old: missed slips against false ones in fading.
+_JUMP = 1.3
+
+
+@dataclass(frozen=True)
+class Track:
+    """The blocks that matched, in order of time."""
+
+    size: int
+    starts: np.ndarray
+    delays: np.ndarray
+    cycles: np.ndarray  # The carrier's phase at the middle of each block.
+    frequencies: np.ndarray
+    weights: np.ndarray
+    runs: np.ndarray  # Changes at each slip.
+    lost: float  # The share of the blocks between them in which REF was not found.
+
+
+def walk(ref: Signal, rx: Signal, match: Match, period: float, progress: Progress) -> Track:
+    """Follow `match` to both ends of the recording. `period` is REF's, or infinite."""
+    first, last = overlap(ref, rx, match.delay)
+    wanted = 60 / max(match.coherence, 1e-6)
+    usual = np.clip((last - first) / 16, 512, 2048 if last - first < 1 << 23 else 8192)
+    size = int(min(max(usual, min(wanted, 16384)), last - first))
+    seeds = np.clip(match.at + size * np.array([-0.5, -1.5, 0.5, -2.5, 1.5]), first, last - size)
+    followers = [_Follower(ref, rx, match, int(at), size, period) for at in dict.fromkeys(seeds)]
+    # A block with a slip in it, or the edge of a burst, would make a poor first profile.
+    seed = max(followers, key=lambda follower: follower.height)
+    rows, lost = [seed.row()], []
+    done = 0
+    for direction in (1, -1):
+        follower, start = copy(seed), seed.start
+        while True:
+            low, high = overlap(ref, rx, follower.delay)
+            following = int(np.clip(start + direction * size, low, max(high - size, low)))
+            if (following - start) * direction < size / 4:
+                break
+            start = following
+            if follower.step(start, direction):
+                rows.append(follower.row())
+            elif follower.misses:
+                lost.append(start)
+            done += size
+            progress("following", min(done / (last - first), 1))
+    starts, delays, cycles, frequencies, weights, runs = np.array(sorted(rows)).T
+    missed = sum(starts[0] < at < starts[-1] for at in lost)
+    share = missed / (missed + len(rows))
+    return Track(size, starts.astype(np.int64), delays, cycles, frequencies, weights, runs, share)
+
+
+class _Follower:
+    """The state at the last block that matched. Profiles have two points a sample."""
+
+    def __init__(
+        self, ref: Signal, rx: Signal, match: Match, start: int, size: int, period: float
+    ) -> None:
+        self.ref, self.rx, self.size, self.period = ref, rx, size, period
+        self.start, self.delay, self.frequency = start, float(match.delay), match.frequency
+        self.cycles, self.run, self.misses, self.count = 0.0, 0, 0, 1
+        self.half = int(min(_PROFILE, (period - 1) // 2))
+        count = min(8 * size, 32768)
+        around = match.at - count // 2
+        d = rx.read(around, count) * phasor(-self.frequency * np.arange(count))
+        self.gains = _Gains(ref.read(around - match.delay, count), d)
+        lags, self.energy = self._correlate(start, -_SLACK, _SLACK)
+        self.response = self._centre(lags, _SLACK)
+        self.profile = _paths(self.response)
+        self.height = float(power(self.response[2 * self.half - 4 : 2 * self.half + 5]).max())
+        self.typical = self.weight = float(self.profile @ _paths(self.response))
+
+    def row(self) -> tuple[float, ...]:
+        return self.start, self.delay, self.cycles, self.frequency, self.weight + 1e-9, self.run
+
+    def step(self, start: int, direction: int) -> bool:
+        """Look for REF in the block at `start`, and move there if it is found."""
+        gap = abs(start - self.start)
+        tolerance = int(np.ceil(2 * (0.1 + MAX_DRIFT * gap)))
+        slack = _SLACK + min(tolerance // 2, _MAX_SLIP)
+        lags, energy = self._correlate(start, -slack, slack)
+        if energy < 1e-3 * self.energy:  # REF pauses.
+            return False
+        scores = self._scores(lags)
+        held = _near(scores, 2 * slack, tolerance)
+        shift, low = held, -slack
+        doubtful = scores[held] < 0.5 * self.typical or scores.max() > _JUMP * scores[held]
+        if doubtful and (self.misses < 8 or self.misses % 8 == 0):
+            if self.ref.loop:
+                wide = (-(reach := int(min(self.period / 2, 8 * _MAX_SLIP)) + 1), reach)
+            else:  # Dropped samples make RX earlier from then on.
+                wide = (-_MAX_SLIP, 4096) if direction > 0 else (-4096, _MAX_SLIP)
+            far = self._correlate(start, *wide)[0]
+            far_scores = self._scores(far)
+            tall = np.flatnonzero(far_scores >= 0.9 * far_scores.max())
+            best = _near(far_scores, tall[np.argmin(np.abs(tall + 2 * wide[0]))], 8)
+            old, new = self._centre(lags, held / 2), self._centre(far, best / 2)
+            if (
+                abs(best + 2 * wide[0]) > tolerance
+                and far_scores[best] > max(_JUMP * scores[held], 0.4 * self.typical)
+                and power(new)[self.profile > 0].max() > 4 * _PATH
+                and abs(self._inner(new)) > _JUMP * abs(self._inner(old))
+            ):
+                lags, scores, shift, low = far, far_scores, best, wide[0]
+                self.run += direction
+        position = _vertex(scores, shift) / 2
+        response = self._centre(lags, position)
+        if not power(response)[self.profile > 0].max(initial=0) > 1.5 * _PATH:
+            self.misses += 1
+            return False
+        self._move(start, round(self.delay) + low + position, response, float(scores[shift]))
+        self.energy += 0.1 * (energy - self.energy)
+        return True
+
+    def _move(self, start: int, delay: float, response: np.ndarray, score: float) -> None:
+        inner, elapsed = self._inner(response), start - self.start
+        if self.rx.is_complex:
+            # Responses are measured at mid-block, so their angle is the phase but for whole turns.
+            expected = self.frequency * elapsed
+            surprise = (np.angle(inner) / (2 * np.pi) - expected + 0.5) % 1 - 0.5
+            self.cycles += expected + surprise
+            mask = self.profile > 0
+            sizes = np.linalg.norm(response[mask]) * np.linalg.norm(self.response[mask])
+            if abs(inner) > 0.8 * sizes and abs(delay - self.delay) < 1 + MAX_DRIFT * abs(elapsed):
+                self.frequency += 0.3 * surprise / max(abs(elapsed), self.size) * np.sign(elapsed)
+        self.count += 1
+        rate = max(1 / self.count, 0.01)
+        self.profile = self.profile + rate * (_paths(response) - self.profile)
+        self.profile[self.profile < 0.02 * self.profile.max()] = 0
+        self.typical += max(rate, 0.2) * (score - self.typical)
+        self.start, self.delay, self.response = start, delay, response
+        self.weight, self.misses = score, 0
+
+    def _inner(self, response: np.ndarray) -> complex:
+        mask = self.profile > 0
+        return complex(np.vdot(self.response[mask], response[mask]))
+
+    def _correlate(self, start: int, low: int, high: int) -> tuple[np.ndarray, float]:
+        """Correlate a block at shifts `low` to `high`, and the profile's width beyond each.
+
+        The result is in units of its own noise. The energy of REF in the block comes with it.
+        """
+        low, high = low - self.half, high + self.half
+        x = self.ref.read(start - round(self.delay) - high, self.size + high - low)
+        turn = phasor(-self.frequency * (np.arange(self.size) - self.size / 2))
+        size = fft.next_fast_len(len(x))
+        lines = fft.fft(self.rx.read(start, self.size) * turn, size) * fft.fft(x, size).conj()
+        lags = np.roll(fft.ifft(lines * self.gains(size)), high - low)[: high - low + 1]
+        powers = power(lags)
+        # Neither silence in REF nor a code without sidelobes may make the noise look like zero.
+        level = noise_level(powers[powers >= 1e-9 * powers.max()][:: 1 + len(lags) // 4096 * 2])
+        level = max(level, float(powers.max()) / self.size)
+        return lags / np.float32(np.sqrt(level)), float(power(x[high : high + self.size]).sum())
+
+    def _scores(self, lags: np.ndarray) -> np.ndarray:
+        return correlate(_paths(_doubled(lags, 0)), self.profile, "valid", "fft")
+
+    def _centre(self, lags: np.ndarray, position: float) -> np.ndarray:
+        """Return the profile's width of `lags`, from a fractional position on."""
+        whole = int(position)
+        before = min(whole, 32)
+        part = lags[whole - before : whole + 2 * self.half + 33]
+        return _doubled(part, position - whole)[2 * before :][: 4 * self.half + 1]
+
+
+class _Gains:
+    """The weights that flatten the cross-spectrum, at any FFT size."""
+
+    def __init__(self, x: np.ndarray, d: np.ndarray) -> None:
+        self.make: Callable[[int], np.ndarray] = lambda n: flattening(x, n) * flattening(d, n)
+        self.known: dict[int, np.ndarray] = {}
+
+    def __call__(self, size: int) -> np.ndarray:
+        if size not in self.known:
+            self.known = dict(list(self.known.items())[-3:]) | {size: self.make(size)}
+        return self.known[size]
+
+
+def _doubled(lags: np.ndarray, advance: float) -> np.ndarray:
+    """Interpolate to two points a sample, starting `advance` samples in."""
+    size = fft.next_fast_len(len(lags))
+    lines = fft.fft(lags, size)
+    if advance:
+        lines *= phasor(fft.fftfreq(size) * advance)
+    half = (size + 1) // 2
+    padded = np.concatenate([lines[:half], np.zeros(size, lines.dtype), lines[half:]])
+    return 2 * fft.ifft(padded)[: 2 * len(lags) - 1]
+
+
+def _paths(response: np.ndarray) -> np.ndarray:
+    return np.maximum(np.abs(response) - np.float32(np.sqrt(_PATH)), 0)
+
+
+def _near(scores: np.ndarray, index: int, reach: int) -> int:
+    low = max(index - reach, 0)
+    part = scores[low : index + reach + 1]
+    return int(low + np.argmax(part)) if part.max() > scores[index] + 1e-3 else int(index)
+
+
+def _vertex(scores: np.ndarray, index: int) -> float:
+    """Return the top of the parabola through a peak and its neighbours."""
+    if not 0 < index < len(scores) - 1:
+        return index
+    left, middle, right = scores[index - 1 : index + 2]
+    bend = 2 * middle - left - right
+    return index + (float(np.clip((right - left) / (2 * bend), -0.5, 0.5)) if bend > 0 else 0)
