@@ -149,6 +149,20 @@ class AdaptiveFilter(ABC):
             self._warn(f"diverged, and restarted from zero taps: {self._cure}")
         return error
 
+    def trace(
+        self, x: ArrayLike, d: ArrayLike, out: NDArray[Any], stops: ArrayLike
+    ) -> tuple[NDArray[Any], dict[str, NDArray[np.float64]]]:
+        """Like :meth:`process`, and return the taps and the status after each of ``stops`` samples.
+
+        ``stops`` ascends from 1 to n at most. Row j of the taps is ``taps.ravel()`` at stop j.
+        """
+        x, d, error = self._checked(x, d, out)
+        stops = np.array(stops, np.int64, ndmin=1)
+        if len(stops) and (stops[0] < 1 or stops[-1] > len(d) or (stops[1:] <= stops[:-1]).any()):
+            raise ValueError(f"stops must ascend from 1 to {len(d)} at most, got {stops}")
+        taps = np.zeros((len(stops), self._num_inputs * self._num_taps), self._dtype)
+        return taps, self._trace(x, d, error, stops, taps)
+
     def __repr__(self) -> str:
         settings = {**self._parameters, "num_inputs": self._num_inputs, "dtype": self._dtype.name}
         listed = ", ".join(f"{name}={value!r}" for name, value in settings.items())
@@ -206,6 +220,25 @@ class AdaptiveFilter(ABC):
 
     def _warn(self, text: str) -> None:
         warnings.warn(f"{type(self).__name__} {text}", RuntimeWarning, stacklevel=3)
+
+    def _trace(
+        self,
+        x: NDArray[Any],
+        d: NDArray[Any],
+        error: NDArray[Any],
+        stops: NDArray[np.int64],
+        taps: NDArray[Any],
+    ) -> dict[str, NDArray[np.float64]]:
+        """Fill ``error`` and the zeroed ``taps``, and return the status at each stop."""
+        status = {name: np.empty(len(stops)) for name in self.status()}
+        start = 0
+        for row, stop in enumerate(stops.tolist()):
+            self.process(x[:, start:stop], d[start:stop], error[start:stop])
+            taps[row], start = self._read_taps().ravel(), stop
+            for name, value in self.status().items():
+                status[name][row] = value
+        self.process(x[:, start:], d[start:], error[start:])
+        return status
 
     def _advance(self, at: int, error: NDArray[Any], start: int, stop: int, adapt: bool) -> int:
         """Work on ``error[start:stop]``, and return how far that got."""

@@ -15,6 +15,7 @@ from .lanes import PADDING, Planes, join, padded, planes, put
 
 # A sample's marks. Its error is zero if it is LOST; a filter learns only from unmarked samples.
 LOST_X, LOST_D, TAINTED = 1, 2, 4  # TAINTED: a lost x is still under the taps
+HELD = 8  # set by a filter that may come back to a sample, on those that it must not learn from
 LOST = LOST_X | LOST_D
 _LARGEST_POWER = 1e28  # above this, float32 sums of squares overflow: as good as infinite
 _LEAST_ROOM = 8192  # samples between two moves of the history: memory against copying

@@ -219,6 +219,12 @@ def _add(builder: Any, a: Parts, b: Parts) -> Parts:
     return [builder.fadd(p, q) for p, q in zip(a, b, strict=False)] + a[len(b) :] + b[len(a) :]
 
 
+def _root(builder: Any, a: Parts) -> Parts:
+    name = f"llvm.sqrt.v{a[0].type.count}{a[0].type.element.intrinsic_name}"
+    shape = ir.FunctionType(a[0].type, [a[0].type])
+    return [builder.call(cgutils.get_or_insert_function(builder.module, shape, name), a[:1])]
+
+
 def _power(builder: Any, a: Parts) -> Parts:
     first = builder.fmul(a[0], a[0])
     return [_fused(builder, a[1], a[1], first) if len(a) == 2 else first]
@@ -239,9 +245,11 @@ def _lanewise(formula: Callable[..., Parts], *, real: bool = False) -> Any:
 _define(operator.add, _add)
 _define(operator.sub, lambda builder, a, b: _add(builder, a, [builder.fneg(q) for q in b]))
 _define(operator.mul, lambda builder, a, b: _muladd(builder, a, b, []))
+_define(operator.truediv, lambda builder, a, b: [builder.fdiv(p, b[0]) for p in a])  # by reals
 muladd = _lanewise(_muladd)  # muladd(a, b, c): a b + c, fused where the target can
 conj = _lanewise(lambda builder, a: a[:1] + [builder.fneg(q) for q in a[1:]])
 power = _lanewise(_power, real=True)  # the squared magnitude
+root = _lanewise(_root)  # the square root of real lanes
 larger = _lanewise(lambda builder, a, b: [_larger(builder, a[0], b[0])])  # of real lanes
 
 
