@@ -123,6 +123,9 @@ def _spread(builder: Any, value: Any, count: int) -> Any:
 
 def _addresses(context: Any, builder: Any, signature: Any, args: Any) -> Parts:
     """Where the parts of ``args[0][args[1]]`` are."""
+    # Loops over planes are vectorised by hand. Unrolled as well, which LLVM does eagerly for some
+    # processors, they run slower and take five times as long to compile.
+    builder.function.attributes.add("optsize")
     array = context.make_array(signature.args[0])(context, builder, args[0])
     first = builder.gep(array.data, [context.cast(builder, args[1], signature.args[1], types.intp)])
     if signature.args[0].ndim == 1:
