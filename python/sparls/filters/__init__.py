@@ -4,19 +4,30 @@
 from typing import Any
 
 from . import checks
+from .auto import AutoSparls
 from .base import AdaptiveFilter
 from .lms import Lms, Nlms
 from .rls import Rls
 from .sparls import Sparls
 
 ALGORITHMS: dict[str, type[AdaptiveFilter]] = {
+    "auto": AutoSparls,
     "sparls": Sparls,
     "rls": Rls,
     "nlms": Nlms,
     "lms": Lms,
 }
 
-__all__ = ["ALGORITHMS", "AdaptiveFilter", "Lms", "Nlms", "Rls", "Sparls", "make_filter"]
+__all__ = [
+    "ALGORITHMS",
+    "AdaptiveFilter",
+    "AutoSparls",
+    "Lms",
+    "Nlms",
+    "Rls",
+    "Sparls",
+    "make_filter",
+]
 
 
 def make_filter(

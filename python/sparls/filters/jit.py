@@ -79,6 +79,12 @@ class Kernel:
             self._entries[signature] = entry
         return self._entries[signature]
 
+    def known(self, key: Any, *args: Any) -> Callable[..., Any]:
+        """Like :meth:`entry` but quicker, where ``key`` alone decides the arguments' types."""
+        if ("known", key) not in self._entries:
+            self._entries["known", key] = self.entry(*args)
+        return self._entries["known", key]
+
     def _compile(self, signature: tuple[Any, ...], *, cached: bool) -> Any:
         dispatcher = numba.njit(cache=cached, nogil=True, **_OPTIONS)(self.function)
         fate = (

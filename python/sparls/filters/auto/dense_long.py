@@ -1,0 +1,165 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The dense filter for long lengths: least squares solved block by block, by conjugate gradients.
+
+The last three filter lengths of data are kept as they are, so that it converges as RLS does. Older
+data are kept as a spectrum, which stands for their normal matrix, and a right-hand side. Every
+product with a matrix is then a few FFTs, and memory is linear in the length.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .. import fir
+from ..delay_line import LOST, Line
+from ..jit import kernel
+from ..lanes import NO_DENORMALS, Planes, get, padded, planes, swap_float_mode
+from .dense import Array, Block, Dense, energy
+
+_STEPS = 24  # the most steps of conjugate gradients in one review
+_ENOUGH = 0.02  # they end when one gains less than this share of what a block's noise would
+
+
+@kernel
+def held_fir(taps: Planes, line: Line, at: int, error: Array, start: int, stop: int) -> None:
+    """The error of taps that do not change."""
+    mode = swap_float_mode(NO_DENORMALS)
+    for n in range(start, stop):
+        error[n] = 0 if line.marks[at] & LOST else get(line.d, at) - fir.output(taps, line, at)
+        at -= 1
+    swap_float_mode(mode)
+
+
+def fast_length(least: int) -> int:
+    """A length that is quick for the FFT, and at most a quarter above ``least``."""
+    return padded(least, 1 << max(least.bit_length() - 3, 0))
+
+
+def _inner(a: Array, b: Array) -> float:
+    return float(np.sum(a.view(float) * b.view(float)))
+
+
+class LongDense(Dense):
+    """Its taps change at each review, up to eight times in a filter length."""
+
+    def __init__(
+        self, shape: tuple[int, int], dtype: np.dtype[Any], seed: Array | None = None
+    ) -> None:
+        super().__init__(shape, dtype, seed)
+        inputs, self._length = shape
+        self._points = fast_length(self._length + 3 * self.size)
+        self._x = np.zeros((inputs, self._points), self.wide)
+        self._d = np.zeros(self._points, self.wide)  # the first length - 1 have no weight
+        self._weights = np.zeros(self._points)
+        self._spectra = self._fft(self._x)
+        self._old = np.zeros((inputs, *self._spectra.shape), complex)
+        self._old_side = np.zeros(shape, self.wide)
+        self._desired_power = 0.0
+        self._held = planes(inputs * padded(self._length), dtype)
+        self._set_taps(self.origin)
+        lag = np.minimum(np.abs(np.fft.fftfreq(self._points) * self._points / self._length), 1)
+        self._smoothing = (1 - lag) * np.cos(np.pi * lag) + np.sin(np.pi * lag) / np.pi  # Bohman's
+
+    def block_length(self) -> float:
+        return min(max(self.memory / 24, self.size / 8), self.size)
+
+    def prime(self, input_power: float) -> None:
+        if self.seeded:  # as sure as after two filter lengths
+            self._old += np.eye(len(self._old))[..., None] * (2 * self.size * input_power)
+            self._old_side += 2 * self.size * input_power * self.origin
+
+    def run(self, line: Line, at: int, error: Array, start: int, stop: int) -> None:
+        arguments = (self._held, line, at, error, start, stop)
+        held_fir.known(error.dtype, *arguments)(*arguments)
+
+    def taps(self) -> Array:
+        return self._taps
+
+    reviewed_taps = taps
+
+    def _set_taps(self, taps: Array) -> None:
+        self._taps = taps
+        fir.write_rows(taps, self._held)
+
+    def _fft(self, values: Array, points: int | None = None) -> Array:
+        transform = np.fft.fft if self.wide.kind == "c" else np.fft.rfft
+        return transform(values, points or self._points)
+
+    def _ifft(self, spectrum: Array, points: int | None = None) -> Array:
+        transform = np.fft.ifft if self.wide.kind == "c" else np.fft.irfft
+        return transform(spectrum, points or self._points)
+
+    def _to_taps(self, spectrum: Array) -> Array:
+        return np.ascontiguousarray(self._ifft(spectrum)[..., : self._length])
+
+    def _filter(self, x: Array, taps: Array) -> Array:
+        points = fast_length(x.shape[1])
+        product = np.sum(self._fft(x, points) * self._fft(taps, points), axis=1)
+        return self._ifft(product, points)[:, self._length - 1 : x.shape[1]]
+
+    def _normal(self, taps: Array, weights: Array, old: Array, d: Array | float = 0.0) -> Array:
+        """``X* W (X taps - d)`` on the window, plus the normal matrix ``old`` times the taps."""
+        spectrum = self._fft(taps)
+        misfit = self._fft((self._ifft(np.sum(self._spectra * spectrum, axis=0)) - d) * weights)
+        return self._to_taps(self._spectra.conj() * misfit + np.sum(old * spectrum, axis=1))
+
+    def _learn(self, block: Block, weights: Array, keep: float) -> None:
+        count, total = len(weights), weights.sum()
+        self._retire(count)
+        keep *= np.exp(-self.rate * total)
+        self._old *= keep
+        self._old_side *= keep
+        self._x = np.concatenate([self._x[:, count:], block.x[:, -count:]], axis=1)
+        self._x[:, -block.x.shape[1] :] = block.x
+        self._d = np.r_[self._d[count:], block.d]
+        fading = np.exp(-self.rate * (total - np.cumsum(weights)))
+        self._weights = np.r_[self._weights[count:] * keep, weights * fading]
+        self._spectra = self._fft(self._x)
+        if total > 0:
+            desired = energy(block.d, weights) / total
+            self._desired_power += total / self.memory * (desired - self._desired_power)
+            if self._desired_power > 0:
+                self._solve(total)
+
+    def _retire(self, count: int) -> None:
+        """Move the oldest samples from the window into the summary, exactly at today's taps."""
+        leaving = np.zeros(self._points)
+        span = self._length - 1 + count
+        leaving[:span], self._weights[:span] = self._weights[:span], 0
+        if not leaving.any():
+            return
+        taper = np.sin(np.pi * (np.arange(span) + 0.5) / span)
+        spectra = self._fft(self._x[:, :span] * taper)
+        part = spectra.conj()[:, None] * spectra * (leaving.sum() / np.sum(taper**2))
+        self._old += part
+        self._old_side += self._normal(self._taps, -leaving, part, self._d)
+
+    def _solve(self, new_weight: float) -> None:
+        # The prior: the power of d, spread evenly over the taps.
+        noise_share = min(max(self.noise_var / self._desired_power, 1e-9), 1)
+        ridge = self.size * self.input_power * noise_share * self.tune[0]
+        seen = self._x * np.sqrt(np.maximum(self._weights, self._weights.mean() / 4))
+        spectra = np.abs(self._fft(seen)) ** 2 + np.einsum("kkf->kf", self._old).real
+        smooth = self._fft(self._ifft(spectra) * self._smoothing).real
+        preconditioner = 1 / (np.maximum(smooth, 0) + ridge + 1e-9 * smooth.max())
+
+        taps = self._taps
+        residual = self._old_side - self._normal(taps, self._weights, self._old, self._d)
+        residual -= ridge * (taps - self.origin * self.seeded)
+        enough = self.tune[1] * self.noise_var * self.size * new_weight / self.memory
+        direction, before = np.zeros_like(taps), 1.0
+        for _ in range(int(self.tune[2])):
+            descent = self._to_taps(self._fft(residual) * preconditioner)
+            slope = _inner(residual, descent)
+            direction, before = descent + slope / before * direction, slope
+            product = self._normal(direction, self._weights, self._old) + ridge * direction
+            curvature = _inner(direction, product)
+            if not (slope > 0 and curvature > 0):
+                break
+            taps = taps + slope / curvature * direction
+            residual -= slope / curvature * product
+            if slope * (slope / curvature) < enough:
+                break
+        self._set_taps(taps)
+
+    tune = [1.0, _ENOUGH, _STEPS]
