@@ -4,10 +4,12 @@
 The fit only serves to measure the corrections. What is reported comes from the adaptive filter.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
+from scipy.linalg import solve_toeplitz
 from scipy.ndimage import uniform_filter1d
 from scipy.special import gammainccinv
 
@@ -22,6 +24,8 @@ _EARLY, _LATE = 4096, 16384
 _SPARE = 12
 # The share of the residual that a path must explain to widen the window.
 _WORTH = 0.003
+# Frequencies this far below REF's mean are fitted slowly: accuracy there against wild taps.
+_RIDGE = 1e-5
 
 
 @dataclass
@@ -74,28 +78,29 @@ def take(alignment: Alignment, taps: range, live: np.ndarray) -> Excerpts:
 
 
 def fit(data: Excerpts, taps: range, start: Fit | None = None) -> Fit:
-    """Solve for the response by conjugate gradients, preconditioned with REF's spectrum."""
+    """Solve for the response by preconditioned conjugate gradients, from `start` if it fits."""
     x, count, length = data.input(taps), len(taps), data.d.shape[1]
     size = fft.next_fast_len(x.shape[1])
     lines = fft.fft(x, size)
-    bins = fft.next_fast_len(2 * count)
-    density = regrid(spectrum(x, min(bins, 1024)), bins)
-    inverse = 1 / (density + 1e-6 * density.mean() + 1e-30)
+    samples = max(int(data.mask.sum()), 1)
+    gram = fft.ifft(power(lines).sum(axis=0, dtype=float))[:count] * (samples / x.size)
+    gram[0] = gram[0].real * (1 + _RIDGE) + 1e-20
+    precondition = _toeplitz_inverse(gram)
 
     def output(h: np.ndarray) -> np.ndarray:
         y = fft.ifft(lines * fft.fft(h.astype(np.complex64), size))
         return y[:, count - 1 :][:, :length] * data.mask
 
     h = np.zeros(count, complex)
-    if start is not None and taps[0] <= start.taps[0] and start.taps[-1] <= taps[-1]:
-        h[start.taps[0] - taps[0] :][: len(start.h)] = start.h
+    if start is not None:
+        shared = np.arange(max(taps.start, start.taps.start), min(taps.stop, start.taps.stop))
+        h[shared - taps.start] = start.h[shared - start.taps.start]
     residual = data.d - output(h)
-    samples = max(int(data.mask.sum()), 1)
-    direction, previous, idle = np.zeros_like(h), 1.0, 0
-    for _ in range(60):
+    direction, previous = np.zeros_like(h), 1.0
+    for _ in range(40):
         cross = (fft.fft(residual, size) * lines.conj()).sum(axis=0)
         gradient = np.roll(fft.ifft(cross), count - 1)[:count]
-        scaled = fft.ifft(fft.fft(gradient, bins) * inverse)[:count]
+        scaled = precondition(gradient)
         slope = np.vdot(gradient, scaled).real
         direction, previous = scaled + slope / previous * direction, slope
         change = output(direction)
@@ -104,13 +109,27 @@ def fit(data: Excerpts, taps: range, start: Fit | None = None) -> Fit:
             break
         h += slope / curvature * direction
         residual -= np.float32(slope / curvature) * change
-        idle = idle + 1 if slope**2 / curvature < 1e-3 * power(residual).sum() + 1e-12 else 0
-        if idle == 2:
+        # Stopping early also keeps the response small where REF has no power.
+        if slope**2 / curvature < 3e-4 * power(residual).sum() + 1e-12:
             break
     noise_var = float(power(residual).sum()) / max(samples - count, samples / 4)
     if not np.iscomplexobj(data.d):
         h, residual = h.real, residual.real
     return Fit(taps, h, data.d - residual, residual, max(noise_var, 1e-12))
+
+
+def _toeplitz_inverse(column: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the product with the inverse of a Hermitian Toeplitz matrix (Gohberg and Semencul)."""
+    count, size = len(column), fft.next_fast_len(2 * len(column))
+    u = solve_toeplitz(column, np.eye(1, count)[0])
+    factors = fft.fft([u, np.append(0, u[:0:-1].conj())], size)
+
+    def product(values: np.ndarray) -> np.ndarray:
+        inner = fft.ifft(factors.conj() * fft.fft(values.astype(complex), size))[:, :count]
+        outer = fft.ifft(factors * fft.fft(inner, size))[:, :count]
+        return (outer[0] - outer[1]) / u[0].real
+
+    return product
 
 
 def reach(alignment: Alignment) -> range:

@@ -8,7 +8,7 @@ from scipy.signal import oaconvolve
 
 from .alignment import Alignment, Segment
 from .response import Excerpts, Fit
-from .signals import power, spectrum
+from .signals import chunks, power, spectrum
 
 # Samples over which a delay or a gain is taken as constant: noise against smearing.
 _PIECE = 512
@@ -125,16 +125,29 @@ def find_edges(alignment: Alignment, fit: Fit, block: int, limits: tuple[int, in
         valid = alignment.valid(segment, start, stop, fit.taps)
         return np.cumsum(np.append(0, (power(d) - power(d - y)) * valid))
 
-    # An end is cut only where the evidence is beyond the noise.
-    doubt = 30 * fit.noise_var
-    for segment in alignment.segments:
-        middle = (segment.start + segment.stop) // 2
-        low, high = max(segment.start - 2 * block, limits[0]), min(segment.start + 2 * block, middle)
-        sums = benefit(segment, low, high)
-        segment.start = low + (int(np.argmin(sums)) if sums.min() < -doubt else 0)
-        low, high = max(segment.stop - 2 * block, middle), min(segment.stop + 2 * block, limits[1])
-        sums = benefit(segment, low, high)
-        segment.stop = low + int(np.argmax(sums)) if sums.max() > sums[-1] + doubt else high
+    def edge(segment: Segment, inner: int, outer: int) -> int:
+        """Go from `inner` towards `outer`, and return where the response has explained most."""
+        best, most, total = inner, 0.0, 0.0
+        sign = 1 if outer > inner else -1
+        for near, far in chunks(0, abs(outer - inner), 4 * block):
+            sums = benefit(segment, *sorted((inner + sign * near, inner + sign * far)))
+            sums = total + (sums if sign > 0 else sums[-1] - sums[::-1])
+            if sums.max() > most:
+                best, most = inner + sign * (near + int(np.argmax(sums))), sums.max()
+            total = sums[-1]
+            if total < most - 30 * fit.noise_var and far - abs(best - inner) > block:
+                return best
+        # An end is cut only where the evidence is beyond the noise.
+        return best if total < most - 30 * fit.noise_var else outer
+
+    # An end may move out to the far side of a slip, and is then settled with its neighbour.
+    lows = [limits[0], *(part.stop - 2 * block for part in alignment.segments[:-1])]
+    highs = [*(part.start + 2 * block for part in alignment.segments[1:]), limits[1]]
+    for segment, low, high in zip(alignment.segments, lows, highs, strict=True):
+        inset = min(2 * block, (segment.stop - segment.start) // 2)
+        low, high = max(low, limits[0]), min(high, limits[1])
+        segment.start = edge(segment, max(segment.start + inset, low), low)
+        segment.stop = edge(segment, min(segment.stop - inset, high), high)
     for before, after in zip(alignment.segments, alignment.segments[1:], strict=False):
         if after.start < before.stop + 64:
             low = max(min(after.start, before.stop) - 64, before.start)

@@ -5,16 +5,17 @@ Each block's correlation is compared with the delay profile seen so far. That us
 it holds through fading. A small shift is clock drift; a jump is a slip.
 """
 
-from collections.abc import Callable
+import math
 from copy import copy
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
 from scipy.signal import correlate
 
 from .acquire import MAX_DRIFT, Match, overlap
-from .signals import Progress, Signal, flattening, noise_level, phasor, power
+from .signals import Progress, Signal, flattened, noise_level, phasor, power, regrid, spectrum
 
 # Lags kept on each side of the strongest path, and the further ones that a block is searched over.
 _PROFILE, _SLACK = 384, 64
@@ -24,6 +25,10 @@ _MAX_SLIP = 1 << 18
 _PATH = 9.0
 # How much better a new delay must fit than the old: missed slips against false ones in fading.
 _JUMP = 1.3
+# Blocks over which a slip must hold, where REF does not loop.
+_AHEAD = 4
+# How far below their mean the spectra are levelled: a sharp peak against leakage.
+_DEPTH = 1e-3
 
 
 @dataclass(frozen=True)
@@ -85,7 +90,8 @@ class _Follower:
         count = min(8 * size, 32768)
         around = match.at - count // 2
         d = rx.read(around, count) * phasor(-self.frequency * np.arange(count))
-        self.gains = _Gains(ref.read(around - match.delay, count), d)
+        gains = _gains(ref.read(around - match.delay, count), d)
+        self.gains = lru_cache(4)(lambda size: regrid(gains, size).astype(np.float32))
         lags, self.energy = self._correlate(start, -_SLACK, _SLACK)
         self.response = self._centre(lags, _SLACK)
         self.profile = _paths(self.response)
@@ -112,7 +118,7 @@ class _Follower:
                 wide = (-(reach := int(min(self.period / 2, 8 * _MAX_SLIP)) + 1), reach)
             else:  # Dropped samples make RX earlier from then on.
                 wide = (-_MAX_SLIP, 4096) if direction > 0 else (-4096, _MAX_SLIP)
-            far = self._correlate(start, *wide)[0]
+            far = self._correlate(start, *wide, level=True)[0]
             far_scores = self._scores(far)
             tall = np.flatnonzero(far_scores >= 0.9 * far_scores.max())
             best = _near(far_scores, tall[np.argmin(np.abs(tall + 2 * wide[0]))], 8)
@@ -122,6 +128,8 @@ class _Follower:
                 and far_scores[best] > max(_JUMP * scores[held], 0.4 * self.typical)
                 and power(new)[self.profile > 0].max() > 4 * _PATH
                 and abs(self._inner(new)) > _JUMP * abs(self._inner(old))
+                and self._likeness(start, direction, wide[0] + best / 2)
+                > _JUMP**2 * self._likeness(start, direction, low + held / 2)
             ):
                 lags, scores, shift, low = far, far_scores, best, wide[0]
                 self.run += direction
@@ -153,14 +161,32 @@ class _Follower:
         self.start, self.delay, self.response = start, delay, response
         self.weight, self.misses = score, 0
 
+    def _likeness(self, start: int, direction: int, shift: float) -> float:
+        """Return how much of RX the profile explains at a shift, whatever the noise and level.
+
+        Speech and music resemble themselves for a block, so unless REF loops the next ones count.
+        """
+        total, whole = 0.0, math.floor(shift)
+        turn = phasor(-self.frequency * np.arange(self.size))
+        for at in start + direction * self.size * np.arange(1 if self.ref.loop else _AHEAD):
+            first = at - round(self.delay) - whole - self.half - 1
+            x = flattened(self.ref.read(first, self.size + 2 * self.half + 1))
+            d = flattened(self.rx.read(at, self.size) * turn)
+            response = self._centre(correlate(d, x, "valid", "fft"), shift - whole)
+            total += self.profile @ power(response) / (power(x).sum() * power(d).sum() + 1e-20)
+        return total
+
     def _inner(self, response: np.ndarray) -> complex:
         mask = self.profile > 0
         return complex(np.vdot(self.response[mask], response[mask]))
 
-    def _correlate(self, start: int, low: int, high: int) -> tuple[np.ndarray, float]:
+    def _correlate(
+        self, start: int, low: int, high: int, *, level: bool = False
+    ) -> tuple[np.ndarray, float]:
         """Correlate a block at shifts `low` to `high`, and the profile's width beyond each.
 
         The result is in units of its own noise. The energy of REF in the block comes with it.
+        With `level`, loud stretches of REF count no more than others.
         """
         low, high = low - self.half, high + self.half
         x = self.ref.read(start - round(self.delay) - high, self.size + high - low)
@@ -168,11 +194,15 @@ class _Follower:
         size = fft.next_fast_len(len(x))
         lines = fft.fft(self.rx.read(start, self.size) * turn, size) * fft.fft(x, size).conj()
         lags = np.roll(fft.ifft(lines * self.gains(size)), high - low)[: high - low + 1]
+        if level:
+            sums = np.cumsum(np.append(0, power(x)), dtype=float)
+            energies = (sums[self.size :] - sums[: -self.size])[::-1]
+            lags /= np.sqrt(energies + 1e-3 * energies.max() + 1e-30).astype(np.float32)
         powers = power(lags)
         # Neither silence in REF nor a code without sidelobes may make the noise look like zero.
-        level = noise_level(powers[powers >= 1e-9 * powers.max()][:: 1 + len(lags) // 4096 * 2])
-        level = max(level, float(powers.max()) / self.size)
-        return lags / np.float32(np.sqrt(level)), float(power(x[high : high + self.size]).sum())
+        noise = noise_level(powers[powers >= 1e-9 * powers.max()][:: 1 + len(lags) // 4096 * 2])
+        noise = max(noise, float(powers.max()) / self.size)
+        return lags / np.float32(np.sqrt(noise)), float(power(x[high : high + self.size]).sum())
 
     def _scores(self, lags: np.ndarray) -> np.ndarray:
         return correlate(_paths(_doubled(lags, 0)), self.profile, "valid", "fft")
@@ -185,17 +215,11 @@ class _Follower:
         return _doubled(part, position - whole)[2 * before :][: 4 * self.half + 1]
 
 
-class _Gains:
-    """The weights that flatten the cross-spectrum, at any FFT size."""
-
-    def __init__(self, x: np.ndarray, d: np.ndarray) -> None:
-        self.make: Callable[[int], np.ndarray] = lambda n: flattening(x, n) * flattening(d, n)
-        self.known: dict[int, np.ndarray] = {}
-
-    def __call__(self, size: int) -> np.ndarray:
-        if size not in self.known:
-            self.known = dict(list(self.known.items())[-3:]) | {size: self.make(size)}
-        return self.known[size]
+def _gains(x: np.ndarray, d: np.ndarray) -> np.ndarray:
+    """Return weights that level the cross-spectrum, but leave it low where RX has only noise."""
+    bins = int(np.clip(len(d) // 16, 8, 512))
+    own, heard = (part / (part.mean() or 1) for part in (spectrum(x, bins), spectrum(d, bins)))
+    return ((heard + _DEPTH) * (np.maximum(own, heard) + _DEPTH)) ** -0.5
 
 
 def _doubled(lags: np.ndarray, advance: float) -> np.ndarray:
