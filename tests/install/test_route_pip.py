@@ -51,8 +51,8 @@ def test_wheel_leaves_gnuradio_alone_and_declares_its_licence(wheel):
 def test_wheel_runs_read_only_with_no_cache_folder(wheel, user):
     sparls, package = install(user, wheel)
     user.folder.chmod(0o777)
+    (user.home / ".gnuradio").symlink_to(user.folder)  # no flowgraph starts without this one
     run("chmod", "-R", "a-w", user.home)
-    user.env["GR_PREFS_PATH"] = str(user.folder / "prefs")  # GNU Radio itself must write there
     account = {"user": NOBODY, "group": NOBODY} if os.geteuid() == 0 else {}  # root writes anywhere
     output = user.run(sparls, *QUICK_DEMO, **account)
     assert_demo_ran(output, user.folder / "demo.png")
