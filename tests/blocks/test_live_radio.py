@@ -10,7 +10,7 @@ import weakref
 import numpy as np
 import pmt
 import pytest
-from blocks.flowgraphs import finish, listen, power_db, run, signals, source, until
+from blocks.flowgraphs import finish, listen, noise, power_db, run, signals, source, until
 from gnuradio import blocks, gr, sparls
 from gnuradio.sparls.filters import ALGORITHMS, make_filter
 
@@ -50,6 +50,22 @@ def test_nothing_that_leaves_the_block_is_nan(name):
     assert all(np.isfinite(v).all() for m, taps in result.messages for v in (taps, *m.values()))
     assert power_db(result.outputs[0][2300:]) < power_db(result.outputs[0][1500:2000]) + 1
     assert f.skipped >= 3
+
+
+def test_a_diverging_filter_names_its_parameter_and_the_stream_goes_on():
+    block = sparls.estimator(sparls.Lms(16, step=0.01))
+    gain = np.float32([1, 1000, 1]).repeat(len(X))
+    with pytest.warns(RuntimeWarning, match="diverged.*step"):
+        result = run(block, [np.tile(X, 3) * gain, np.tile(D, 3) * gain], vlens=(1, 1))
+    assert all(np.isfinite(output).all() for output in result.outputs)
+    assert power_db(result.outputs[0][-500:]) < -35
+
+
+def test_the_block_takes_65536_taps():
+    x, size = noise(4000), 1 << 16
+    result = run(sparls.estimator(sparls.AutoSparls(size), 2000), [x, 0.5j * np.roll(x, 900)])
+    taps = result.messages[-1][1]
+    assert (len(taps), taps[900]) == (size, pytest.approx(0.5j, abs=0.01))
 
 
 BAD_MESSAGES = [
@@ -160,7 +176,11 @@ def test_an_exception_ends_the_flowgraph_with_a_message(method, capfd):
 
 def test_stop_start_lock_and_unlock_keep_the_estimate_and_the_count(capfd):
     block = sparls.estimator(sparls.Nlms(16, step=0.1), 1000)
-    tb = endless(block)
+    # A restart drops what is in the buffers, so x and d come from one, with no delay between them.
+    tb, split = gr.top_block(), blocks.vector_to_streams(gr.sizeof_gr_complex, 2)
+    tb.connect(blocks.vector_source_c(np.ravel([X, 0.5j * X], "F").tolist(), True, 2), split)
+    tb.connect((split, 0), (block, 0), blocks.null_sink(gr.sizeof_gr_complex))
+    tb.connect((split, 1), (block, 1))
     inbox = listen(tb, block)
     for _ in range(2):
         tb.start()
@@ -176,7 +196,7 @@ def test_stop_start_lock_and_unlock_keep_the_estimate_and_the_count(capfd):
     messages = inbox.read()
     assert "warning" not in "".join(capfd.readouterr())
     assert [m["offset"] for m, _ in messages] == [1000 * (k + 1) for k in range(len(messages))]
-    assert max(power_db(taps - H, H) for _, taps in messages) < -20
+    assert max(np.abs(taps - 0.5j * np.eye(16)[0]).max() for _, taps in messages) < 0.01
 
 
 @pytest.mark.parametrize("hierarchical", [False, True])
@@ -196,16 +216,35 @@ def test_a_block_lives_while_it_is_connected(hierarchical):
     tb.start()
     finish(tb)
     assert len(sink.data()) == len(X)
-    del tb
-    gc.collect()
+    del tb  # with no help from the collector, or a sweep would run out of buffers
     assert hierarchical or alive() is None
 
 
-def test_blocks_load_no_heavy_library():
-    code = (
-        "import sys; from gnuradio import sparls; sparls.estimator(sparls.Nlms(4, step=1));"
-        "sparls.aligner(4); sparls.taps_sink; sparls.jakes_channel;"
-        "print([m for m in ('matplotlib', 'sigmf', 'soundfile', 'joblib', 'scipy.signal')"
-        " if m in sys.modules])"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+EVERY_BLOCK = """
+import sys
+from gnuradio import analog, blocks, gr, sparls
+from gnuradio.sparls.filters import ALGORITHMS, jit, make_filter
+
+tb, x, d = gr.top_block(), blocks.head(8, 6000), blocks.rotator_cc(0.01)
+channel, aligner = sparls.jakes_channel(100, 100, 0, 1e-4, 0), sparls.aligner(200)
+tb.connect(analog.noise_source_c(analog.GR_GAUSSIAN, 1, 1), x, (aligner, 0))
+tb.connect(x, channel, d, (aligner, 1))
+filters = [make_filter(name, 100, input_power=1, noise_var=1e-4) for name in ALGORITHMS]
+ours = [sparls.estimator(f) for f in (*filters, sparls.AutoSparls(200))]
+for block in ours:
+    for port in (0, 1):
+        tb.connect((aligner, port), (block, port))
+tb.msg_connect(ours[0], "taps", sparls.taps_sink("taps.npz"), "taps")
+
+jit.Kernel._compile = None  # from here on, compiling or loading a kernel fails its block
+for block in (ours[0], ours[-1]):
+    block.configure(track_frequency=True)
+tb.run()
+assert not any(block.failure for block in (channel, aligner, *ours))
+assert not {"matplotlib", "sigmf", "soundfile", "joblib", "scipy.signal"} & sys.modules.keys()
+"""
+
+
+def test_blocks_compile_before_the_stream_and_load_no_heavy_library(tmp_path):
+    subprocess.run([sys.executable, "-c", EVERY_BLOCK], cwd=tmp_path, check=True)
+    assert len(sparls.read_taps(tmp_path / "taps.npz").offsets) == 5

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """What makes a Python block safe in the scheduler: no hang, no dangling pointer, no race."""
 
+import ctypes
 import inspect
 import threading
 import traceback
@@ -9,8 +10,10 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from numbers import Integral
+from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import pmt
 from gnuradio import gr
 
@@ -23,6 +26,10 @@ DRAIN_SECONDS = 0.5
 # The scheduler holds a bare pointer to a Python block, so somebody must hold a reference.
 _running: set["Guarded"] = set()
 _ownerless: set["Guarded"] = set()
+
+_address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
 
 
 def whole_number(name: str, value: Any, least: int, most: int) -> int:
@@ -91,17 +98,20 @@ class Guarded:
     def listen(self, port: str, handler: Callable[[Any], object]) -> Callable[[Any], None]:
         """Add a message input, and return its guarded handler.
 
-        A ValueError from ``handler`` is logged, and drops only that message.
+        ``handler`` is a method of the block. A ValueError from it is logged, and drops only that
+        message.
         """
+        # A cycle would keep the block's buffers, which are scarce shared memory, after its end.
+        block, method = weakref.proxy(self), handler.__name__
 
         def handle(message: Any) -> None:
             try:
-                self._apply_staged()
-                handler(message)
+                block._apply_staged()
+                getattr(block, method)(message)
             except ValueError as error:
-                self.gateway.logger.warn(f"ignored a message on `{port}`: {error}")
+                block.gateway.logger.warn(f"ignored a message on `{port}`: {error}")
             except Exception as error:
-                self.fail(error)
+                block.fail(error)
 
         name = f"_handle_{port}"  # the gateway looks a handler up by name
         setattr(self, name, handle)
@@ -158,6 +168,8 @@ class Guarded:
         if self.failure is None:
             try:
                 self._apply_staged()
+                if isinstance(self, gr.sync_block):
+                    return _sync_work(self, *arguments)
                 return super().handle_general_work(*arguments)  # type: ignore[misc]
             except Exception as error:
                 self.fail(error)
@@ -192,6 +204,26 @@ class Guarded:
                     self.gateway.set_max_output_buffer(port, -1)
             _running.discard(self)
         return True
+
+
+def _sync_work(block: Any, count: int, _: Any, inputs: list[Any], outputs: list[Any]) -> int:
+    """What the gateway does for a sync block, without defining a class for each buffer."""
+    done: int = block.work(
+        _arrays(inputs, block.in_sig(), block.fixed_rate_noutput_to_ninput(count)),
+        _arrays(outputs, block.out_sig(), count),
+    )
+    block.consume_items(done)
+    return done
+
+
+def _arrays(capsules: list[Any], signature: Any, count: int) -> list[np.ndarray]:
+    """The scheduler's buffers, as arrays of ``count`` items."""
+    arrays = []
+    for capsule, item in zip(capsules, signature.port_types(len(capsules)), strict=True):
+        layout = {"typestr": item.base.str, "shape": (count, *item.shape), "version": 3}
+        layout["data"] = _address(capsule, None), False
+        arrays.append(np.asarray(SimpleNamespace(__array_interface__=layout)))
+    return arrays
 
 
 def _connecting_flowgraph() -> Any:
