@@ -6,4 +6,5 @@ cd "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")/.."
 
 scripts/setup.sh --dev
 export OPENBLAS_NUM_THREADS=1 # the test processes already fill the cores
+.venv/bin/python tests/compile_kernels.py
 exec .venv/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal "$@"
