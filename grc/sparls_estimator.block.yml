@@ -161,7 +161,11 @@ outputs:
 
 asserts:
 - ${ num_taps >= 1 }
-- ${ num_inputs >= 1 }
+- ${ 1 <= num_inputs <= 64 }
+- ${ str(algorithm) != 'auto' or num_taps * num_inputs <= 262144 }
+- ${ str(algorithm) != 'sparls' or num_taps * num_inputs <= 16384 }
+- ${ str(algorithm) != 'rls' or num_taps * num_inputs <= 8192 }
+- ${ num_taps * num_inputs <= 1048576 }
 - ${ taps_interval >= 0 }
 - ${ decimation >= 1 }
 - ${ str(algorithm) != 'auto' or auto_forgetting is None or 0 < auto_forgetting <= 1 }
@@ -205,6 +209,8 @@ templates:
     callbacks:
     - |-
         try_configure({${ "'forgetting': %s" % auto_forgetting if str(algorithm) == 'auto' else '' }})
+    - |-
+        try_configure({${ "'track_frequency': %s" % track_frequency if (str(algorithm), str(type)) == ('auto', 'complex') else '' }})
     - |-
         try_configure({${ "'forgetting': %s" % forgetting if str(algorithm) in ('sparls', 'rls') else '' }})
     - |-

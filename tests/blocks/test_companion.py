@@ -22,7 +22,10 @@ EXAMPLES = ROOT / "examples"
 NAMES = ["jakes_channel", "jakes_channel_qt", "two_captures", "mimo_sounder", "live_sounder"]
 # Two values for each live parameter. The variables that hold them are named as users name them.
 LIVE = {
-    "auto": {"auto_forgetting": ("forgetting", 0.99, 0.9)},
+    "auto": {
+        "auto_forgetting": ("forgetting", 0.99, 0.9),
+        "track_frequency": ("track_frequency", True, False),
+    },
     "sparls": {
         "forgetting": ("forgetting", 0.99, 0.9),
         "gamma": ("gamma", 30, 40),
@@ -147,6 +150,17 @@ def test_every_algorithm_runs_and_follows_its_variables(built):
             assert f.parameters[name] == value
     flowgraph.set_reset(True)
     assert not flowgraph.rls_float.taps().any()
+
+
+def test_companion_knows_every_algorithm_and_its_longest_filter():
+    block = yaml.safe_load((ROOT / "grc" / "sparls_estimator.block.yml").read_text())
+    (choice,) = (entry for entry in block["parameters"] if entry["id"] == "algorithm")
+    assert choice["options"] == list(ALGORITHMS)
+    limits = [text[2:-1].strip() for text in block["asserts"] if "num_taps" in text]
+    for algorithm, kind in ALGORITHMS.items():
+        for num_taps in (kind.max_taps // 2, kind.max_taps // 2 + 1):
+            settings = {"algorithm": algorithm, "num_taps": num_taps, "num_inputs": 2}
+            assert all(eval(limit, settings) for limit in limits) == (2 * num_taps <= kind.max_taps)
 
 
 DRIVE_QT = """
