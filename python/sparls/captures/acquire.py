@@ -8,7 +8,7 @@ signals, chirps), a search over delay and frequency covers the likely stretches.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 
 import numpy as np
 from scipy import fft
@@ -56,10 +56,12 @@ def acquire(
     ref: Signal, rx: Signal, near: int = 0, progress: Progress = no_progress, *, quick: bool = False
 ) -> Match | None:
     """Return the best match, or None. Of equal ones the delay nearest to `near` wins."""
-    sides = [rx, replace(rx, conjugate=True)] if ref.capture.is_complex and rx.is_complex else [rx]
+    sides = [rx]
+    if ref.capture.is_complex and rx.capture.is_complex and not quick:
+        sides.append(replace(rx, conjugate=True))
     best: Match | None = None
     tiers = list(_plan(ref, rx, near))
-    for tier in [tiers[0][:2]] if quick else tiers:
+    for tier in [tiers[0][:1]] if quick else tiers:
         for index, search in enumerate(tier):
             for side in sides:
                 for peak, strong in _peaks(ref, side, search, near):
@@ -110,11 +112,17 @@ def _plan(ref: Signal, rx: Signal, near: int) -> Iterator[list[_Search]]:
             width = min(lags, high - low)
             likely = start + (near if from_ref else -near) - width // 2
             likely = int(np.clip(likely, low, high - width))
-            windows = [likely + width * k for k in range(-(likely - low) // width, high // width + 1)]
+            windows = [
+                likely + width * k for k in range(-(likely - low) // width, high // width + 1)
+            ]
             onset = other.loud(size)
             windows = [at for at in windows if at < high]
-            windows.sort(key=lambda at: (at != likely, not 0 <= onset - at < width, abs(at - likely)))
-            lists.append([_Search(from_ref, start, size, at, width, offset) for at in windows[:most]])
+            windows.sort(
+                key=lambda at: (at != likely, not 0 <= onset - at < width, abs(at - likely))
+            )
+            lists.append(
+                [_Search(from_ref, start, size, at, width, offset) for at in windows[:most]]
+            )
         mixed = (search for group in zip_longest(*lists) for search in group if search)
         return list(dict.fromkeys(mixed))
 
@@ -123,7 +131,7 @@ def _plan(ref: Signal, rx: Signal, near: int) -> Iterator[list[_Search]]:
         return
     yield searches(_PROBE, _SWEEP, None, None)
     for count, offset in _GRIDS:
-        yield searches(count, _GRID_LAGS, offset, 2)[:6]
+        yield searches(count, _GRID_LAGS, offset, 2)[:4]
     yield searches(_PROBE // 4, _SWEEP, 0.0, None)
 
 
@@ -194,7 +202,7 @@ def _check(ref: Signal, rx: Signal, peak: Match, count: int) -> Match:
         return peak
     edges = np.linspace(first, last, min((last - first) // count, _PIECES) + 1)
     shares, found = [], []
-    for low, high in zip(edges[:-1], edges[1:], strict=True):
+    for low, high in pairwise(edges):
         start = int(low)
         if not ref.loop:
             start = ref.loud(count, low - peak.delay, high - peak.delay) + peak.delay

@@ -6,21 +6,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
-from . import carrier, response, timing
-from .acquire import Match, acquire, overlap
+from . import carrier, evidence, response, timing
+from .acquire import overlap
 from .alignment import Alignment, Segment
 from .formats import Capture, from_array
+from .matching import find
 from .response import Fit
-from .signals import Progress, Signal, flattened, no_progress, power, survey
+from .signals import Progress, Signal, no_progress, survey
 from .tracking import track
-from .walk import Track, walk
+from .walk import Track
 
 # Fewer samples than this cannot show that two files are related.
 _SHORTEST = 64
-# Ratios of sample rates that are tried, with their inverses, before files are called unrelated.
-_RATIOS = (2, 4, 1.25, 1.5, 2.5, 3, 5, 8, 10, 4 / 3, 1.2, 1.024, 48 / 44.1, 2.4 / 2.048)
 # Recordings up to this length are refined twice; longer ones have samples to spare.
 _REFINE_TWICE = 1 << 21
 # Samples on which the filter tries each carrier correction of a fading channel.
@@ -43,17 +41,21 @@ def align(
     """
     if taps is not None and taps < 1:
         raise ValueError(f"taps must be at least 1, got {taps}")
-    x, d = _open(ref, "REF", 8 if loop else _SHORTEST, progress), _open(rx, "RX", _SHORTEST, progress)
+    x, d = (
+        _open(ref, "REF", 8 if loop else _SHORTEST, progress),
+        _open(rx, "RX", _SHORTEST, progress),
+    )
     is_complex = x.is_complex or d.is_complex
     x, d = replace(x, is_complex=is_complex, loop=loop), replace(d, is_complex=is_complex)
-    x, match = _find(x, d, 0 if delay is None else delay + (taps or 0) // 2, progress)
-    d = replace(d, conjugate=match.swapped)
+    if evidence.is_tone(x):
+        raise ValueError(
+            f"{x.capture.name} is a single tone, which shows neither delay nor paths; "
+            "send noise, a code or data"
+        )
     if loop and taps is not None and taps > x.length:
         raise ValueError(f"taps must be at most the loop's period, {x.length:.0f}; got {taps}")
-    period = x.length if loop else _repetition(x)
-    blocks = walk(x, d, match, period, progress)
-    alignment = _from_blocks(x, d, blocks, period)
-    live = blocks.starts + blocks.size // 2
+    alignment, blocks = find(x, d, 0 if delay is None else delay + (taps or 0) // 2, progress)
+    live = blocks.middles
     coarse = replace(alignment, segments=[replace(part) for part in alignment.segments])
 
     progress("fitting", 0)
@@ -75,8 +77,8 @@ def align(
     progress("fitting", 1)
     steps = {
         "dc": True,
-        "swapped_iq": d.conjugate,
-        "sample_rate": x.step != 1,
+        "swapped_iq": alignment.rx.conjugate,
+        "sample_rate": alignment.ref.step != 1,
         "frequency_offset": way != "none",
         "frequency_wander": way == "wander",
         "clock_drift": alignment.drift != 0,
@@ -84,7 +86,7 @@ def align(
         "slips": len(alignment.segments) > 1,
     }
     alignment.corrections = [name for name, applied in steps.items() if applied]
-    if blocks.lost > 0.1:
+    if blocks.lost > 0.1 and alignment.noise_var > 0.1:
         alignment.warnings.append(
             f"REF is too weak to find in {blocks.lost:.0%} of the stretch that was analysed"
         )
@@ -94,75 +96,18 @@ def align(
 def _open(source: Capture | Any, role: str, shortest: int, progress: Progress) -> Signal:
     capture = source if isinstance(source, Capture) else from_array(source, role)
     if len(capture) < shortest:
-        raise ValueError(f"{capture.name} has {len(capture)} samples; at least {shortest} are needed")
+        raise ValueError(
+            f"{capture.name} has {len(capture)} samples; at least {shortest} are needed"
+        )
     return survey(capture, progress, f"reading {role}")
-
-
-def _find(ref: Signal, rx: Signal, near: int, progress: Progress) -> tuple[Signal, Match]:
-    """Acquire at the stated sample rates, then at equal ones, and then at the usual ratios."""
-    rates = ref.capture.sample_rate, rx.capture.sample_rate
-    stated = rates[0] / rates[1] if rates[0] and rates[1] else 1.0
-    for step in dict.fromkeys((stated if 1e-4 < abs(math.log(stated)) < 5 else 1.0, 1.0)):
-        if match := acquire(view := replace(ref, step=step), rx, near, progress):
-            return view, match
-    steps = [ref.length / rx.length, *(step for r in _RATIOS for step in (r, 1 / r))]
-    for index, step in enumerate(steps):
-        progress("trying other rates", index / len(steps))
-        view = replace(ref, step=step)
-        if 0.1 <= step <= 10 and view.length > 1024:
-            match = acquire(view, rx, near, quick=True)
-            if match and match.confirmed > 0.6:
-                return view, match
-    raise ValueError(
-        f"{ref.capture.name} and {rx.capture.name} look unrelated: no delay and carrier offset "
-        "make them match. Check that these are the right files, their types (--format) and their "
-        "sample rates (--rate), and that REF is more than a tone"
-    )
-
-
-def _repetition(ref: Signal) -> float:
-    """Return the period of a REF that holds the same samples several times over, or infinity."""
-    count = int(min(ref.length, 1 << 17))
-    x = flattened(ref.read(ref.loud(count), count))
-    size = fft.next_fast_len(2 * count)
-    lags = np.abs(fft.ifft(power(fft.fft(x, size)))[: count // 2 + 1])
-    energy = np.cumsum(power(x), dtype=float)
-    shared = np.sqrt(energy[::-1] * (energy[-1] - np.append(0, energy[:-1])))[: len(lags)]
-    likeness = lags / (shared + 0.01 * energy[-1])
-    likeness[: max(int(np.argmax(likeness < 0.5)), 8)] = 0
-    if likeness.max() < 0.9:
-        return math.inf
-    return float(np.argmax(likeness > 0.97 * likeness.max()))
-
-
-def _from_blocks(ref: Signal, rx: Signal, blocks: Track, period: float) -> Alignment:
-    """Make a first alignment of the blocks that matched."""
-    middles = blocks.starts + blocks.size / 2
-    groups = (blocks.runs - blocks.runs.min()).astype(int)
-    origin = int(blocks.starts[0])
-    drift, delays, error = timing.common_slope(middles - origin, blocks.delays, blocks.weights, groups)
-    if abs(drift) < 4 * error or abs(drift) * (middles[-1] - middles[0]) < 0.25:
-        drift = 0.0
-        delays = np.rint(np.bincount(groups, blocks.weights * blocks.delays) / np.bincount(groups, blocks.weights))
-    segments = []
-    for group in np.unique(groups):
-        own = groups == group
-        starts, frequency, far = blocks.starts[own], blocks.frequencies[own], rx.length
-        knots = np.concatenate([[middles[own][0] - far], middles[own], [middles[own][-1] + far]])
-        cycles = np.pad(blocks.cycles[own], 1, "edge")
-        cycles[[0, -1]] += frequency[[0, -1]] * [-far, far]
-        stop = int(starts[-1]) + blocks.size
-        segments.append(Segment(int(starts[0]), stop, float(delays[group]), knots, cycles))
-    # The blocks on either side of a slip may have it in them; keep them out of the first fit.
-    for before, after in zip(segments, segments[1:], strict=False):
-        before.stop -= min(blocks.size // 2, (before.stop - before.start) // 3)
-        after.start += min(blocks.size // 2, (after.stop - after.start) // 3)
-    return Alignment(ref, rx, segments, period, origin, drift)
 
 
 def _refine_timing(alignment: Alignment, coarse: Alignment, fit: Fit, live: np.ndarray) -> Fit:
     """Refine the drift, and keep it only if it is beyond doubt."""
-    start, span = alignment.segments[0].start, alignment.segments[-1].stop - alignment.segments[0].start
+    start, span = (
+        alignment.segments[0].start,
+        alignment.segments[-1].stop - alignment.segments[0].start,
+    )
     error = math.inf
     for _ in range(5):
         data = response.take(alignment, fit.taps, live)
@@ -183,7 +128,12 @@ def _refine_timing(alignment: Alignment, coarse: Alignment, fit: Fit, live: np.n
 
 
 def _find_edges(alignment: Alignment, fit: Fit, blocks: Track) -> None:
-    ref, rx, first, last = alignment.ref, alignment.rx, alignment.segments[0], alignment.segments[-1]
+    ref, rx, first, last = (
+        alignment.ref,
+        alignment.rx,
+        alignment.segments[0],
+        alignment.segments[-1],
+    )
     # The last samples would need REF beyond its end, where it is unknown.
     low = overlap(ref, rx, alignment.delay(first, first.start))[0]
     high = overlap(ref, rx, alignment.delay(last, last.stop) + max(fit.taps.start, -256))[1]
@@ -193,7 +143,9 @@ def _find_edges(alignment: Alignment, fit: Fit, blocks: Track) -> None:
         last.stop = high if last.stop > high - blocks.size else last.stop
     else:
         timing.find_edges(alignment, fit, blocks.size, (low, high))
-    alignment.segments = [part for part in alignment.segments if part.stop > part.start]
+    alignment.segments = _joined(
+        [part for part in alignment.segments if part.stop > part.start], ref.loop
+    )
     if alignment.length < _SHORTEST // 2:
         raise ValueError("the files look unrelated: they match for a few samples at most")
     start, stop = alignment.segments[0].start, alignment.segments[-1].stop
@@ -201,6 +153,22 @@ def _find_edges(alignment: Alignment, fit: Fit, blocks: Track) -> None:
         alignment.warnings.append(
             f"RX matches REF only from sample {start} to {stop}; the rest is left out"
         )
+
+
+def _joined(segments: list[Segment], loop: bool) -> list[Segment]:
+    """Join the neighbours between which nothing slipped after all."""
+    joined = segments[:1]
+    for after in segments[1:]:
+        before, at = joined[-1], np.array(after.start)
+        turn = float(after.phase(at) - before.phase(at))
+        if abs(after.delay - before.delay) > 0.5 or (loop and abs(turn - round(turn)) > 0.002):
+            joined.append(after)
+            continue
+        old, new = before.knots < after.start, after.knots >= after.start
+        before.knots = np.append(before.knots[old], after.knots[new])
+        before.cycles = np.append(before.cycles[old], after.cycles[new] - round(turn))
+        before.stop = after.stop
+    return joined
 
 
 def _settle_grid(alignment: Alignment, fit: Fit, live: np.ndarray, *, fixed: bool) -> Fit:
@@ -244,7 +212,9 @@ def _correct_carrier(alignment: Alignment, fit: Fit, progress: Progress) -> str:
     return way
 
 
-def _set_window(alignment: Alignment, live: np.ndarray, taps: int | None, delay: int | None) -> None:
+def _set_window(
+    alignment: Alignment, live: np.ndarray, taps: int | None, delay: int | None
+) -> None:
     data = response.take(alignment, response.reach(alignment), live)
     fit = response.choose_window(data)
     alignment.noise_var, alignment.first_tap = fit.noise_var, 0

@@ -108,7 +108,9 @@ class Alignment:
         """Mark the samples that no non-finite value of either file touches."""
         invalid = self.rx.invalid(start, stop - start)
         if self.ref.nonfinite:
-            seen = np.cumsum(np.append(0, self.ref.invalid(*self._place(segment, start, stop, taps))))
+            seen = np.cumsum(
+                np.append(0, self.ref.invalid(*self._place(segment, start, stop, taps)))
+            )
             invalid |= seen[len(taps) :] > seen[: -len(taps)]
         return ~invalid
 

@@ -25,7 +25,9 @@ Phases = list[tuple[np.ndarray, np.ndarray]]
 def measure(alignment: Alignment, fit: Fit, progress: Progress) -> dict[str, tuple[float, Phases]]:
     """Return the ways to correct the carrier that help, simplest first, with their mean offsets."""
     cell = int(np.clip(2 ** np.ceil(np.log2(alignment.length / _CELLS)), _CELL, CHUNK))
-    parts = [_phases(alignment, index, fit, cell, progress) for index in range(len(alignment.segments))]
+    parts = [
+        _phases(alignment, index, fit, cell, progress) for index in range(len(alignment.segments))
+    ]
     times, cycles, weights = map(np.concatenate, zip(*parts, strict=True))
     groups = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
     slope, intercepts, _ = common_slope(times, cycles, weights, groups)

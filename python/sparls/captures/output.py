@@ -63,7 +63,11 @@ def _swap(scratch: Path, folder: Path) -> None:
 
 
 def write(
-    folder: Path, summary: dict[str, Any], alignment: Alignment, tracking: Tracking, profile: Profile
+    folder: Path,
+    summary: dict[str, Any],
+    alignment: Alignment,
+    tracking: Tracking,
+    profile: Profile,
 ) -> None:
     """Write everything but the error's samples, which were streamed there."""
     from .picture import draw

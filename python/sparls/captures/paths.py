@@ -50,7 +50,9 @@ def find_paths(alignment: Alignment, tracking: Tracking) -> Profile:
     size = fft.next_fast_len(max(4 * rows.shape[1], 256))
     weight = regrid(np.minimum(density, 1) * measured, size)
     # Of a steady channel the mean is the better estimate; of a fading one it would vanish.
-    energy = [float((power(fft.fft(v[:: -(-len(v) // 16)], size)) @ weight).mean()) for v in (mean, rows)]
+    energy = [
+        float((power(fft.fft(v[:: -(-len(v) // 16)], size)) @ weight).mean()) for v in (mean, rows)
+    ]
     steady = energy[0] > 0.9 * energy[1]
     rows = mean if steady else rows[::-1][:: -(-len(rows) // 16)][::-1]
     profile = power(rows).mean(axis=0)
@@ -137,7 +139,9 @@ def _pursue(
         for delay in delays:
             heights[np.abs(np.arange(count) - delay) < spacing] = 0
         strongest = power(gains).mean(axis=0).max(initial=0)
-        complete = heights.max() <= max(floor, (_RANGE_FULL if full else _RANGE_PARTIAL) * strongest)
+        complete = heights.max() <= max(
+            floor, (_RANGE_FULL if full else _RANGE_PARTIAL) * strongest
+        )
         if complete or len(delays) >= limit:
             return np.array(delays), gains, bool(complete)
         delays.append(polish(left, float(np.argmax(heights)), delays))

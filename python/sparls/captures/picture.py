@@ -104,14 +104,21 @@ def _draw_spectra(
     low, high = response.get_ylim()
     response.set_ylim(min(low, high - 6), high + 1)
     level = tracking.rx_spectrum.mean()
-    plot(spectra, decibels(tracking.ref_spectrum / tracking.ref_spectrum.mean()), color="0.7", label="REF")
+    plot(
+        spectra,
+        decibels(tracking.ref_spectrum / tracking.ref_spectrum.mean()),
+        color="0.7",
+        label="REF",
+    )
     plot(spectra, decibels(tracking.rx_spectrum / level), label="RX (before)")
     plot(spectra, decibels(tracking.error_spectrum / level), label="error (after)")
     spectra.set(title="Spectra, second half", ylabel="density (dB over the mean)")
     spectra.legend()
 
 
-def _draw_learning(axis: Any, summary: dict[str, Any], tracking: Tracking, times: np.ndarray) -> None:
+def _draw_learning(
+    axis: Any, summary: dict[str, Any], tracking: Tracking, times: np.ndarray
+) -> None:
     level = tracking.rx_spectrum.mean()
     for values, label in ((tracking.rx_power, "RX"), (tracking.error_power, "error")):
         axis.plot(times, np.where(values > 0, decibels(values / level), np.nan), lw=1, label=label)

@@ -43,7 +43,9 @@ def summarise(
             "gain_db": round(10 * float(np.log10(strength)), 2),
             "phase_deg": round(float(np.degrees(phase)), 1),
         }
-        for delay, strength, phase in zip(profile.delays, profile.powers, profile.phases, strict=True)
+        for delay, strength, phase in zip(
+            profile.delays, profile.powers, profile.phases, strict=True
+        )
     ]
     return {
         "format_version": FORMAT_VERSION,
@@ -88,18 +90,24 @@ def _about_files(alignment: Alignment) -> list[str]:
         notes.append("REF is complex and RX is real; check their types, or pick one channel of REF")
     for role, signal in (("REF", ref), ("RX", rx)):
         if signal.nonfinite:
-            notes.append(f"{role} has {signal.nonfinite} NaN or infinite samples, which were skipped")
+            notes.append(
+                f"{role} has {signal.nonfinite} NaN or infinite samples, which were skipped"
+            )
     # A waveform that repeats, or was built from a few symbols, meets its own peak again and again.
     if rx.clipped and alignment.noise_var > 1e-9:
         notes.append(f"RX is clipping in {rx.clipped:.2%} of its values; lower the receiver's gain")
     slips = alignment.slips
     for at, dropped in slips[:_SLIPS]:
-        change = f"{dropped} samples were dropped" if dropped > 0 else f"{-dropped} samples were added"
+        change = (
+            f"{dropped} samples were dropped" if dropped > 0 else f"{-dropped} samples were added"
+        )
         notes.append(f"slip at RX sample {at}: {change}" + ", plus any whole periods" * ref.loop)
     if len(slips) > _SLIPS:
         notes.append(f"{len(slips) - _SLIPS} more slips are listed in summary.json")
     if not ref.loop and _repeats(alignment):
-        notes.append("RX holds REF again right beside this copy; if it was sent in a loop, add --loop")
+        notes.append(
+            "RX holds REF again right beside this copy; if it was sent in a loop, add --loop"
+        )
     return notes + alignment.warnings
 
 
@@ -121,7 +129,9 @@ def _about_result(alignment: Alignment, tracking: Tracking, profile: Profile) ->
             "samples merge"
         )
     if profile.dense:
-        notes.append(f"the channel is dense: only its {len(profile.delays)} strongest paths are listed")
+        notes.append(
+            f"the channel is dense: only its {len(profile.delays)} strongest paths are listed"
+        )
     if tracking.frozen_residual > 4 * tracking.residual and tracking.frozen_residual > 1e-7:
         notes.append("held taps do much worse than running ones: the channel changes over time")
     if tracking.residual > 0.8:

@@ -24,6 +24,8 @@ _EARLY, _LATE = 4096, 16384
 _SPARE = 12
 # The share of the residual that a path must explain to widen the window.
 _WORTH = 0.003
+# What a path must explain, in units of the noise, for each tap by which it widens the window.
+_FARE = 0.1
 # Frequencies this far below REF's mean are fitted slowly: accuracy there against wild taps.
 _RIDGE = 1e-5
 
@@ -71,7 +73,9 @@ def take(alignment: Alignment, taps: range, live: np.ndarray) -> Excerpts:
     x, d, mask = [], [], []
     for index, start, stop in places:
         where = alignment.segments[index], start, start + size
-        mask.append(alignment.valid(*where, range(-_SPARE, _SPARE)) & (np.arange(size) < stop - start))
+        mask.append(
+            alignment.valid(*where, range(-_SPARE, _SPARE)) & (np.arange(size) < stop - start)
+        )
         x.append(alignment.x(*where, taps))
         d.append(alignment.d(*where) * mask[-1])
     return Excerpts(np.array(x), np.array(d), np.array(mask), taps, places)
@@ -147,7 +151,7 @@ def choose_window(data: Excerpts) -> Fit:
     lines = fft.fft(x, size).conj()
     energies = fft.rfft(power(x), size).conj()
     result = fit(data, range(max(-_SPARE - 4, limits.start), min(_SPARE + 4, limits.stop)))
-    lags = np.array(limits)
+    lags, samples = np.array(limits), int(data.mask.sum())
     for _ in range(12):
         outside = (lags < result.taps.start) | (lags >= result.taps.stop)
         if outside.sum() < 4 or result.noise_var < 1e-9:
@@ -156,19 +160,28 @@ def choose_window(data: Excerpts) -> Fit:
         rows = fft.ifft(fft.fft(residual, size) * lines)[:, lags - limits[-1]]
         spread = fft.irfft(fft.rfft(power(residual), size) * energies, size)[:, lags - limits[-1]]
         spread = np.abs(spread) + 1e-4 * spread.max() + 1e-30
-        found = lags[_unexplained(rows, spread, outside, int(data.mask.sum()))]
+        marks, fades = _unexplained(rows, spread, outside, samples)
+        found = lags[marks]
         if not len(found):
             break
         start = max(min(found[0] - _SPARE, result.taps.start), limits.start)
         stop = min(max(found[-1] + _SPARE + 1, result.taps.stop), limits.stop)
-        result = fit(data, range(start, stop), result)
+        wider = fit(data, range(start, stop), result)
+        # A spur in RX correlates at every lag, but more taps do not remove it.
+        least = max(_WORTH / 2, 3 * min(len(wider.taps) - len(result.taps), 100) / samples)
+        if not fades and wider.noise_var > (1 - min(least, 0.05)) * result.noise_var:
+            break
+        result = wider
     return result
 
 
 def _unexplained(
     rows: np.ndarray, spread: np.ndarray, outside: np.ndarray, samples: int
-) -> np.ndarray:
-    """Mark the lags at which the residual still correlates with REF, given each row's variance."""
+) -> tuple[np.ndarray, bool]:
+    """Mark the lags at which the residual still correlates with REF, given each row's variance.
+
+    Also say whether one of them fades.
+    """
     steady = power(rows.sum(axis=0)) / spread.sum(axis=0)
     unit = noise_level(steady[outside])
     steady = steady * outside / unit
@@ -178,13 +191,18 @@ def _unexplained(
         mean = uniform_filter1d(steady, width, mode="constant")
         excess = np.where((mean > 2 + 40 / width) & (steady > mean), (mean - 1) * width / 3, 0)
         energy = np.maximum(energy, excess)
+    lasting = energy.copy()
     if len(rows) > 3:  # A fading path, whose sum over the recording vanishes.
         fading = (power(rows) / spread).sum(axis=0)
         fading *= len(rows) / np.median(fading[outside]) * outside
         limit = 1.5 * gammainccinv(len(rows), 1e-5 / len(fading))
         energy = np.maximum(energy, np.where(fading > limit, (fading - len(rows)) / 3, 0))
+    inside = np.flatnonzero(~outside)
+    distance = np.maximum(inside[0] - np.arange(len(energy)), np.arange(len(energy)) - inside[-1])
+    energy[energy < _FARE * distance] = 0
     # The sidelobes of a strong path vanish once it is fitted, so weaker peaks wait their turn.
-    return energy > max(0.2 * energy.max(), _WORTH * samples / max(unit, 1))
+    marks = energy > max(0.2 * energy.max(), _WORTH * samples / max(unit, 1))
+    return marks, bool((energy > lasting)[marks].any())
 
 
 def place_window(found: Fit, data: Excerpts, count: int) -> int:

@@ -22,6 +22,8 @@ _MARGIN = 4096
 _SILENCE = 1e-5
 # Share of values at the extreme above which a file counts as clipped.
 _CLIPPED = 5e-4
+# How far below its mean a cross-spectrum is levelled: a sharp peak against leakage.
+_DEPTH = 1e-3
 
 
 def no_progress(step: str, share: float) -> None:
@@ -73,6 +75,24 @@ def flattened(values: np.ndarray) -> np.ndarray:
     length = values.shape[-1]
     size = fft.next_fast_len(length + 256)
     return fft.ifft(fft.fft(values, size) * flattening(values, size))[..., :length]
+
+
+def cross_gains(x: np.ndarray, d: np.ndarray, bins: int) -> np.ndarray:
+    """Return gains that level a cross-spectrum, but leave it low where `d` has only noise."""
+    coarse = int(np.clip(len(d) // 8, 8, 512))
+    own, heard = (v / (v.mean() or 1) for v in (spectrum(x, coarse), spectrum(d, coarse)))
+    gains = ((heard + _DEPTH) * (np.maximum(own, heard) + _DEPTH)) ** -0.5
+    return regrid(gains, bins).astype(np.float32)
+
+
+def coherence(x: np.ndarray, d: np.ndarray) -> np.ndarray:
+    """Correlate `d` with each stretch of the longer `x`, last first, as levelled coefficients."""
+    size = fft.next_fast_len(len(x))
+    root = np.sqrt(cross_gains(x, d, size))
+    own, heard = fft.fft(x, size) * root, fft.fft(d, size) * root
+    energy = power(own).mean() * power(heard).mean() * len(d) / len(x)
+    lags = np.roll(fft.ifft(heard * own.conj()), len(x) - len(d))[: len(x) - len(d) + 1]
+    return lags / np.sqrt(energy + 1e-20)
 
 
 def noise_level(powers: np.ndarray) -> float:

@@ -33,7 +33,9 @@ def common_slope(
     # Errors that last for several points are fewer than they look.
     scaled = np.sqrt(weights) * misfit
     memory = float(np.clip(scaled[1:] @ scaled[:-1] / (scatter or 1), 0, 0.9))
-    error = np.sqrt(scatter / freedom / spread * (1 + memory) / (1 - memory)) if freedom > 1 else np.inf
+    error = (
+        np.sqrt(scatter / freedom / spread * (1 + memory) / (1 - memory)) if freedom > 1 else np.inf
+    )
     return slope, mean_value - slope * mean_time, float(error)
 
 

@@ -8,14 +8,14 @@ it holds through fading. A small shift is clock drift; a jump is a slip.
 import math
 from copy import copy
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from scipy import fft
 from scipy.signal import correlate
 
 from .acquire import MAX_DRIFT, Match, overlap
-from .signals import Progress, Signal, flattened, noise_level, phasor, power, regrid, spectrum
+from .signals import Progress, Signal, coherence, cross_gains, noise_level, phasor, power
+from .steps import regroup
 
 # Lags kept on each side of the strongest path, and the further ones that a block is searched over.
 _PROFILE, _SLACK = 384, 64
@@ -24,11 +24,11 @@ _MAX_SLIP = 1 << 18
 # A correlation counts as a path above this many times the noise's power.
 _PATH = 9.0
 # How much better a new delay must fit than the old: missed slips against false ones in fading.
-_JUMP = 1.3
+_JUMP, _PLAIN_JUMP = 1.3, 6.0
+# Delays that are tried for one slip, where REF does not loop.
+_CANDIDATES = 4
 # Blocks over which a slip must hold, where REF does not loop.
 _AHEAD = 4
-# How far below their mean the spectra are levelled: a sharp peak against leakage.
-_DEPTH = 1e-3
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,11 @@ class Track:
     weights: np.ndarray
     runs: np.ndarray  # Changes at each slip.
     lost: float  # The share of the blocks between them in which REF was not found.
+
+    @property
+    def middles(self) -> np.ndarray:
+        """The middle sample of each block."""
+        return self.starts + self.size // 2
 
 
 def walk(ref: Signal, rx: Signal, match: Match, period: float, progress: Progress) -> Track:
@@ -71,7 +76,8 @@ def walk(ref: Signal, rx: Signal, match: Match, period: float, progress: Progres
                 lost.append(start)
             done += size
             progress("following", min(done / (last - first), 1))
-    starts, delays, cycles, frequencies, weights, runs = np.array(sorted(rows)).T
+    table = regroup(np.array(sorted(rows)), size, ref.loop and rx.is_complex)
+    starts, delays, cycles, frequencies, weights, runs = table.T
     missed = sum(starts[0] < at < starts[-1] for at in lost)
     share = missed / (missed + len(rows))
     return Track(size, starts.astype(np.int64), delays, cycles, frequencies, weights, runs, share)
@@ -87,11 +93,6 @@ class _Follower:
         self.start, self.delay, self.frequency = start, float(match.delay), match.frequency
         self.cycles, self.run, self.misses, self.count = 0.0, 0, 0, 1
         self.half = int(min(_PROFILE, (period - 1) // 2))
-        count = min(8 * size, 32768)
-        around = match.at - count // 2
-        d = rx.read(around, count) * phasor(-self.frequency * np.arange(count))
-        gains = _gains(ref.read(around - match.delay, count), d)
-        self.gains = lru_cache(4)(lambda size: regrid(gains, size).astype(np.float32))
         lags, self.energy = self._correlate(start, -_SLACK, _SLACK)
         self.response = self._centre(lags, _SLACK)
         self.profile = _paths(self.response)
@@ -110,37 +111,50 @@ class _Follower:
         if energy < 1e-3 * self.energy:  # REF pauses.
             return False
         scores = self._scores(lags)
-        held = _near(scores, 2 * slack, tolerance)
-        shift, low = held, -slack
-        doubtful = scores[held] < 0.5 * self.typical or scores.max() > _JUMP * scores[held]
+        shift, origin, run = _near(scores, 2 * slack, tolerance), round(self.delay), self.run
+        doubtful = scores[shift] < 0.5 * self.typical or scores.max() > _JUMP * scores[shift]
         if doubtful and (self.misses < 8 or self.misses % 8 == 0):
-            if self.ref.loop:
-                wide = (-(reach := int(min(self.period / 2, 8 * _MAX_SLIP)) + 1), reach)
-            else:  # Dropped samples make RX earlier from then on.
-                wide = (-_MAX_SLIP, 4096) if direction > 0 else (-4096, _MAX_SLIP)
-            far = self._correlate(start, *wide, level=True)[0]
-            far_scores = self._scores(far)
-            tall = np.flatnonzero(far_scores >= 0.9 * far_scores.max())
-            best = _near(far_scores, tall[np.argmin(np.abs(tall + 2 * wide[0]))], 8)
-            old, new = self._centre(lags, held / 2), self._centre(far, best / 2)
-            if (
-                abs(best + 2 * wide[0]) > tolerance
-                and far_scores[best] > max(_JUMP * scores[held], 0.4 * self.typical)
-                and power(new)[self.profile > 0].max() > 4 * _PATH
-                and abs(self._inner(new)) > _JUMP * abs(self._inner(old))
-                and self._likeness(start, direction, wide[0] + best / 2)
-                > _JUMP**2 * self._likeness(start, direction, low + held / 2)
-            ):
-                lags, scores, shift, low = far, far_scores, best, wide[0]
-                self.run += direction
+            jump = self._slip(start, direction, shift / 2 - slack, tolerance)
+            if jump is not None:
+                lags = self._correlate(start, jump - slack, jump + slack)[0]
+                scores = self._scores(lags)
+                shift, origin, run = _near(scores, 2 * slack, 3), origin + jump, run + direction
         position = _vertex(scores, shift) / 2
         response = self._centre(lags, position)
         if not power(response)[self.profile > 0].max(initial=0) > 1.5 * _PATH:
             self.misses += 1
             return False
-        self._move(start, round(self.delay) + low + position, response, float(scores[shift]))
+        self._move(start, origin - slack + position, response, float(scores[shift]))
+        self.run = run
         self.energy += 0.1 * (energy - self.energy)
         return True
+
+    def _slip(self, start: int, direction: int, held: float, tolerance: int) -> int | None:
+        """Return the shift at which the block plainly fits better than at `held`, if any."""
+        if self.ref.loop:
+            high = int(min(self.period / 2, 8 * _MAX_SLIP)) + 1
+            low = -high
+        else:  # Dropped samples make RX earlier from then on.
+            low, high = (-_MAX_SLIP, 4096) if direction > 0 else (-4096, _MAX_SLIP)
+        lags = self._correlate(start, low, high, level=True)[0]
+        scores = self._scores(lags)
+        stay = int(np.clip(2 * (held - low), 0, len(scores) - 1))
+        least = max(_JUMP * scores[stay], 0.4 * self.typical)
+        inner = abs(self._inner(self._centre(lags, stay / 2)))
+        for _ in range(1 if self.ref.loop else _CANDIDATES):
+            tall = np.flatnonzero(scores >= 0.9 * scores.max())
+            best = _near(scores, tall[np.argmin(np.abs(tall + 2 * low))], 8)
+            new = self._centre(lags, best / 2)
+            clear = power(new)[self.profile > 0].max(initial=0) > 4 * _PATH
+            if abs(best + 2 * low) <= tolerance or scores[best] <= least or not clear:
+                break
+            # In fading one path can pass for another, but then the phases do not carry over.
+            needed = _JUMP**2 if abs(self._inner(new)) > _JUMP * inner else _PLAIN_JUMP
+            before = self._likeness(start, direction, held)
+            if self._likeness(start, direction, low + best / 2) > needed * before:
+                return round(low + best / 2)
+            scores[max(best - 32, 0) : best + 32] = 0
+        return None
 
     def _move(self, start: int, delay: float, response: np.ndarray, score: float) -> None:
         inner, elapsed = self._inner(response), start - self.start
@@ -170,10 +184,9 @@ class _Follower:
         turn = phasor(-self.frequency * np.arange(self.size))
         for at in start + direction * self.size * np.arange(1 if self.ref.loop else _AHEAD):
             first = at - round(self.delay) - whole - self.half - 1
-            x = flattened(self.ref.read(first, self.size + 2 * self.half + 1))
-            d = flattened(self.rx.read(at, self.size) * turn)
-            response = self._centre(correlate(d, x, "valid", "fft"), shift - whole)
-            total += self.profile @ power(response) / (power(x).sum() * power(d).sum() + 1e-20)
+            x = self.ref.read(first, self.size + 2 * self.half + 1)
+            lags = coherence(x, self.rx.read(at, self.size) * turn)
+            total += self.profile @ power(self._centre(lags, shift - whole))
         return total
 
     def _inner(self, response: np.ndarray) -> complex:
@@ -188,12 +201,14 @@ class _Follower:
         The result is in units of its own noise. The energy of REF in the block comes with it.
         With `level`, loud stretches of REF count no more than others.
         """
+        nearest = min(max(0, low), high)
         low, high = low - self.half, high + self.half
         x = self.ref.read(start - round(self.delay) - high, self.size + high - low)
         turn = phasor(-self.frequency * (np.arange(self.size) - self.size / 2))
         size = fft.next_fast_len(len(x))
-        lines = fft.fft(self.rx.read(start, self.size) * turn, size) * fft.fft(x, size).conj()
-        lags = np.roll(fft.ifft(lines * self.gains(size)), high - low)[: high - low + 1]
+        d, held = self.rx.read(start, self.size) * turn, x[high - nearest :][: self.size]
+        lines = fft.fft(d, size) * fft.fft(x, size).conj() * cross_gains(held, d, size)
+        lags = np.roll(fft.ifft(lines), high - low)[: high - low + 1]
         if level:
             sums = np.cumsum(np.append(0, power(x)), dtype=float)
             energies = (sums[self.size :] - sums[: -self.size])[::-1]
@@ -202,7 +217,7 @@ class _Follower:
         # Neither silence in REF nor a code without sidelobes may make the noise look like zero.
         noise = noise_level(powers[powers >= 1e-9 * powers.max()][:: 1 + len(lags) // 4096 * 2])
         noise = max(noise, float(powers.max()) / self.size)
-        return lags / np.float32(np.sqrt(noise)), float(power(x[high : high + self.size]).sum())
+        return lags / np.float32(np.sqrt(noise)), float(power(held).sum())
 
     def _scores(self, lags: np.ndarray) -> np.ndarray:
         return correlate(_paths(_doubled(lags, 0)), self.profile, "valid", "fft")
@@ -213,13 +228,6 @@ class _Follower:
         before = min(whole, 32)
         part = lags[whole - before : whole + 2 * self.half + 33]
         return _doubled(part, position - whole)[2 * before :][: 4 * self.half + 1]
-
-
-def _gains(x: np.ndarray, d: np.ndarray) -> np.ndarray:
-    """Return weights that level the cross-spectrum, but leave it low where RX has only noise."""
-    bins = int(np.clip(len(d) // 16, 8, 512))
-    own, heard = (part / (part.mean() or 1) for part in (spectrum(x, bins), spectrum(d, bins)))
-    return ((heard + _DEPTH) * (np.maximum(own, heard) + _DEPTH)) ** -0.5
 
 
 def _doubled(lags: np.ndarray, advance: float) -> np.ndarray:

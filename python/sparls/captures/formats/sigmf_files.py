@@ -54,7 +54,7 @@ def read(path: Path, choice: str | None) -> Capture:
     meta_path = path if path.suffix.lower() == META else sibling(path, META)
     if meta_path is None:
         raise FileNotFoundError(
-            f"{path.with_suffix(META)} is missing; restore it, or name the sample type with --format"
+            f"{path.with_suffix(META)} is missing; restore it, or give the type with --format"
         )
     meta = _parse(meta_path.read_bytes(), meta_path)
     data_path = path
@@ -113,6 +113,8 @@ def _parse(data: bytes, path: Path) -> dict[str, Any]:
 
     # Strings are matched first, so that only comments and trailing commas outside them go.
     text = decode(data).rstrip("\0\x1a")
+    # Windows paths and some code pages leave backslashes that escape nothing.
+    text = re.sub(r'(\\["\\/bfnrt]|\\u[0-9a-fA-F]{4})|\\', lambda m: m[1] or "/", text)
     for junk in (r"//[^\n]*|/\*.*?\*/", r",(?=\s*[}\]])"):
         text = re.sub(rf'("(?:[^"\\]|\\.)*")|{junk}', lambda m: m[1] or "", text, flags=re.S)
     try:
@@ -156,7 +158,7 @@ def _open(
     parts = _DATATYPE.fullmatch(datatype) or _DATATYPE.fullmatch(raw.ALIASES.get(datatype, ""))
     if not parts:
         raise ValueError(
-            f"{name} has the unknown core:datatype {datatype!r}; it should be like cf32_le or ri16_be"
+            f"{name} has the unknown core:datatype {datatype!r}; it should be like cf32_le"
         )
     order = ">" if parts[3] == "be" else "<"
     dtype = np.dtype(f"{order}{parts[2][0].replace('s', 'i')}{int(parts[2][1:]) // 8}")

@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -65,7 +66,7 @@ def read(path: Path, choice: str | None) -> Capture:
         rows = _split(lines, _separator(lines))
     except csv.Error as error:
         raise ValueError(f"{path} is no table ({error}); name its type with --format") from error
-    header, body = _find_table(path, rows)
+    header, body, skipped = _find_table(path, rows)
     if len(body) <= 2 and len(body[0][1]) > 16:  # A signal saved along rows.
         header = []
         body = [(body[0][0], list(cells)) for cells in zip(*(r for _, r in body), strict=False)]
@@ -76,9 +77,21 @@ def read(path: Path, choice: str | None) -> Capture:
         label = header[index] if index < len(header) else ""
         if sum(_is_number(cell) for _, cell in cells[:_SNIFF]) > len(cells[:_SNIFF]) / 2:
             columns[label if label and header.count(label) == 1 else str(index)] = (index, cells)
+    for name in iq_pair(header) if choice is None else ():
+        if name not in columns:
+            raise ValueError(f"{path}: the column {name!r} has no numbers")
     chosen = _choose(path, columns, choice)
     values = [_numbers(path, columns[name][1]) for name in chosen]
-    return from_array(np.stack(values, 1), str(path), "0,1" if len(values) == 2 else None)
+    if len(values) == 2 and any(map(np.iscomplexobj, values)):
+        raise ValueError(
+            f"{path}: I and Q must be real; choose one column, as in {path}:{chosen[0]}"
+        )
+    capture = from_array(np.stack(values, 1), str(path), "0,1" if len(values) == 2 else None)
+    capture.warnings += [
+        f"{path}, line {number}: took {' '.join(cells)[:40]!r} for a label, not a sample"
+        for number, cells in skipped[:3]
+    ]
+    return capture
 
 
 def _split(lines: Sequence[tuple[int, str]], separator: str) -> list[Row]:
@@ -104,16 +117,16 @@ def _separator(lines: Sequence[tuple[int, str]]) -> str:
         return sum(sum(map(_is_number, row)) / len(row) for row in rows if row)
 
     present = [s for s in _SEPARATORS if any(s in line.strip() for _, line in sample)]
-    separator = max(present or [","], key=score)
-    if separator == "," and all(re.fullmatch(r"\s*[-+]?\d+(,\d+([eE].*)?)?\s*", s) for _, s in sample):
-        # One column with decimal commas, or two of integers? No integer is spelled -0 or 07.
-        if any(re.search(r"-0,|,0\d|[eE]", line) for _, line in sample):
-            return ";"
+    separator = max([*present, ","], key=score)
+    # One column with decimal commas, or two of integers? No integer is spelled -0 or 07.
+    single = all(re.fullmatch(r"\s*[-+]?\d+(,\d+([eE].*)?)?\s*", line) for _, line in sample)
+    if separator == "," and single and any(re.search(r"-0,|,0\d|[eE]", s) for _, s in sample):
+        return ";"
     return separator
 
 
-def _find_table(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """Return the header and the rows of samples, without titles, units, comments and footers."""
+def _find_table(path: Path, rows: list[Row]) -> tuple[list[str], list[Row], list[Row]]:
+    """Return the header, the rows of samples, and the rows beside them that may be spoilt ones."""
 
     def shape(cells: list[str]) -> tuple[bool, ...]:
         return tuple(map(_is_number, cells))
@@ -133,17 +146,39 @@ def _find_table(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
     first = next(index for index, (_, cells) in enumerate(rows) if shape(cells) == usual)
     above = [[c.lstrip("#%/ ") for c in cells] for _, cells in rows[:first]]
     # pandas numbers its columns, and leaves the corner above its index empty.
-    if rows[0][1] == ["", *map(str, range(len(usual) - 1))]:
+    numbers = [str(index) for index in range(len(usual))]
+    fractions = (cell for _, cells in rows[1:_SNIFF] for cell in cells)
+    if rows[0][1] == ["", *numbers[:-1]]:
         above = [["index", *rows[0][1][1:]]]
+    elif rows[0][1] == numbers and all(re.search("[.,e]", cell) for cell in fractions):
+        above, first = [numbers], 1
     else:
         while first and len(rows[first - 1][1]) == len(usual) and not is_label(rows[first - 1][1]):
             first -= 1
-    headers = [cells for cells in above[:first] if len(cells) >= len(usual)] or [[]]
-    header = next((cells for cells in reversed(headers) if iq_pair(cells)), headers[-1])
+    # A title has numbers in it, more words than the table has columns, or stands apart.
+    wide = [index for index in range(first) if len(above[index]) >= len(usual)]
+    named = [index for index in wide if iq_pair(above[index])][-1:]
+    if not named and wide and len(label := above[wide[-1]]) == len(usual):
+        gaps = np.diff([number for number, _ in rows[wide[-1] : first + 2]])
+        is_title = gaps[0] > gaps[-1] and any(" " in cell for cell in label)
+        is_numbered = label[1:] in (numbers[1:], numbers[:-1]) and len(label) > 1
+        named = wide[-1:] if is_numbered or not (is_title or any(shape(label))) else []
+    header = above[named[0]] if named else []
+    if (
+        named
+        and not iq_pair(header)
+        and named[0] - 1 in wide
+        and not any(shape(above[named[0] - 1]))
+    ):
+        named = [named[0] - 1]  # Two rows of words: the second may be units, or a spoilt sample.
+    skipped = rows[named[0] + 1 if named else max(first - 1, 0) : first]
+    skipped = [
+        row for row in skipped if len(row[1]) == len(usual) and (named or any(shape(row[1])))
+    ]
     body = [row for row in rows[first:] if row[1] != header and not is_comment(row[1])]
     while len(body) > 1 and is_label(body[-1][1]) and not _is_number(body[-1][1][0]):
-        body.pop()
-    return header, body
+        skipped.append(body.pop())
+    return header, body, skipped
 
 
 def _choose(
@@ -183,6 +218,7 @@ def _is_axis(path: Path, name: str, cells: list[tuple[int, str]]) -> bool:
 
 def _parse(cell: str, decimal: str) -> complex:
     cell = re.sub(r"[ ']|" + (r"\." if decimal == "," else ","), "", cell).replace(",", ".")
+    cell = re.sub(r"^\(([\d.]+)\)$|^([\d.]+)-$", r"-\1\2", cell)  # As accountants negate.
     cell = re.sub(r"\*?[iI](?=\)?$)", "j", cell).replace("+-", "-")
     return complex(cell)
 
@@ -202,21 +238,22 @@ def _is_number(cell: str) -> bool:
 
 def _numbers(path: Path, cells: list[tuple[int, str]]) -> np.ndarray:
     """Parse one column, with one decimal mark throughout."""
-    try:
-        return np.array([float(cell) for _, cell in cells])
-    except ValueError:
-        pass
+    marked = [(number, cell) for number, cell in cells if "," in cell or "." in cell]
+    grouped = re.compile(_GROUPED % "," + "|" + _GROUPED % r"\.")
+    # Beside 628, 1.345 may well be a whole number.
+    doubtful = 0 < len(marked) < len(cells) and all(grouped.fullmatch(cell) for _, cell in marked)
+    if not doubtful:
+        with suppress(ValueError):
+            return np.array([float(cell) for _, cell in cells])
     for number, cell in cells:
         if not _is_number(cell):
             problem = f"{cell[:40]!r} is not a number" if cell else "a value is missing"
             raise ValueError(f"{path}, line {number}: {problem}; mend or remove that line")
-    marked = [(number, cell) for number, cell in cells if "," in cell or "." in cell]
     sure = {
         "," if cell.rfind(",") > cell.rfind(".") else ".": (number, cell)
-        for number, cell in marked
-        if not re.fullmatch(_GROUPED % "," + "|" + _GROUPED % r"\.", cell)
+        for number, cell in [row for row in marked if not grouped.fullmatch(row[1])] or marked
     }
-    if len(sure) > 1 or (marked and not sure):
+    if len(sure) > 1 or doubtful:
         number, cell = sure.get(",", marked[0])
         raise ValueError(
             f"{path}, line {number}: cannot tell the decimal mark of {cell!r}; "
@@ -224,4 +261,6 @@ def _numbers(path: Path, cells: list[tuple[int, str]]) -> np.ndarray:
         )
     decimal = next(iter(sure), ".")
     values = np.array([_parse(cell, decimal) for _, cell in cells])
-    return values if any(cell.endswith(("i", "j", ")")) for _, cell in cells) else values.real
+    return (
+        values if any(cell.endswith(("i", "j", "i)", "j)")) for _, cell in cells) else values.real
+    )

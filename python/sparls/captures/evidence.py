@@ -1,0 +1,70 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Tell a true match from the best of very many chances.
+
+Speech, symbols and frames resemble themselves, so no formula gives the level of chance. It is
+measured on decoys: REF backwards, which has the same spectrum and rhythm, and REF at another
+delay, which has the same pilots and framing.
+"""
+
+import numpy as np
+from scipy import fft
+
+from . import response
+from .alignment import Alignment
+from .signals import Signal, coherence, power
+
+# Lags on each side on which the level of chance is measured, and on which the match may lie.
+_REACH, _NEAR = 512, 16
+# How much later the second decoy is.
+_ELSEWHERE = 4096
+# By how much a steady path must beat a decoy's best lag.
+_STEADY = 2.5
+# Pieces in which a fading path is taken as constant.
+_PIECE = 512
+
+
+def is_related(alignment: Alignment, live: np.ndarray) -> bool:
+    """Say whether RX holds REF at the alignment's delay, steadily or fading, beyond chance."""
+    lags = range(-_REACH, _REACH + 1)
+    data = response.take(alignment, lags, live)
+    length = data.d.shape[1]
+    for size in dict.fromkeys((length, min(_PIECE, length))):
+        near = _correlate(data.x, data.d, size)[:, _REACH - _NEAR : _REACH + _NEAR + 1]
+        typical = np.median(power(near).max(axis=1))
+        if size >= _PIECE and typical > 0.5:  # Beyond chance, even if REF is its own decoy.
+            return True
+        decoys = [data.x[:, ::-1].conj()]
+        if typical < 0.05 and np.isinf(alignment.period):
+            later = range(lags.start + _ELSEWHERE, lags.stop + _ELSEWHERE)
+            decoys.append(response.take(alignment, later, live).x)
+        steady, fading = np.max([_peaks(_correlate(x, data.d, size)) for x in decoys], axis=0)
+        margin = 1.2 + (_STEADY - 1.2) / np.sqrt(len(near))
+        if np.any(_peaks(near) > [_STEADY * steady, margin * fading]):
+            return True
+    return False
+
+
+def _correlate(x: np.ndarray, d: np.ndarray, size: int) -> np.ndarray:
+    """Return a row of correlation coefficients for each piece of each excerpt."""
+    return np.array(
+        [
+            coherence(own[at : at + size + 2 * _REACH], heard[at : at + size])
+            for own, heard in zip(x, d, strict=True)
+            for at in range(0, len(heard) - size + 1, size)
+        ]
+    )
+
+
+def _peaks(rows: np.ndarray) -> np.ndarray:
+    """Return the best lag's power when the rows add in phase, and when their powers add."""
+    return np.array([power(rows.sum(axis=0)).max(), power(rows).sum(axis=0).max()])
+
+
+def is_tone(signal: Signal) -> bool:
+    """Say whether a signal is one frequency, which has no delay to measure."""
+    count = int(min(signal.length, 1 << 16))
+    for start in {signal.loud(count), signal.active[0], max(signal.active[1] - count, 0)}:
+        lines = np.sort(power(fft.fft(signal.read(start, count) * np.blackman(count))))
+        if count < 256 or lines[:-16].sum() > 1e-4 * lines.sum():
+            return False
+    return True
