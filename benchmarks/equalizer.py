@@ -156,7 +156,7 @@ def main() -> None:
     trials = [Trial(args.seed + k) for k in range(args.channels)]
 
     rates: dict[str, dict[int, float]] = {OURS: {}, LINEAR: {}, FEEDBACK: {}}
-    best = {LINEAR: (288, 0.7, "Wiener", False), FEEDBACK: (96, 0.7, 0.75, True)}
+    best = {LINEAR: (288, 0.7, "Wiener", False), FEEDBACK: (192, 0.5, "Wiener", True)}
     settings = {}
     for length in reversed(TRAININGS):  # each search starts from the last one's result
         rates[OURS][length] = np.mean([our_errors(trial, length) for trial in trials]) / SCORED

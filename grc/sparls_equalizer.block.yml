@@ -67,7 +67,7 @@ documentation: |-
 
     Taps Each Side: how many samples a path may lie before or after the tag.
     Constellation: a Constellation Object, or a list of points.
-    Adapt After Training: follow the channel and the carrier phase on the decisions.
+    Adapt After Training: follow the channel on the decisions. The carrier's phase is followed either way.
     Training Sequence: the symbols that each tag announces, at the constellation's scale. 64 random symbols suit a sparse channel; at least 8 are needed.
     Training Start Tag: the key of that tag, such as the Correlation Estimator's corr_est.
     Taps Interval: symbols between messages with the channel estimate (0 for none).

@@ -64,6 +64,13 @@ def test_a_turning_path_is_followed_unless_the_channel_is_held():
     assert len(wrong(b, equalize(b, samples, adapt=False)[0])) > 1000
 
 
+@pytest.mark.parametrize("offset", [0, 1e-4])
+def test_a_held_channel_does_not_drift_in_phase(offset):
+    for b in (burst(seed, 30_000) for seed in range(3)):
+        samples = b.samples * np.exp(2j * np.pi * offset * np.arange(len(b.samples)))
+        assert len(wrong(b, equalize(b, samples, adapt=False)[0])) == 0
+
+
 @pytest.mark.parametrize("tag", [240, 241])
 @pytest.mark.parametrize("seed", range(3))
 def test_two_samples_a_symbol_with_paths_between_the_samples(seed, tag):

@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 import gc
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 from blocks.flowgraphs import finish, run, source, tag, until
 from equalization.bursts import QPSK, burst, equalize, wrong
-from gnuradio import blocks, digital, gr, sparls
+from gnuradio import blocks, channels, digital, filter, gr, sparls
 from gnuradio.sparls.equalization import Equalizer
 
 ROOT = Path(__file__).parents[2]
@@ -40,6 +41,28 @@ def test_block_equals_the_array_code_to_the_last_symbol(sps, chunk):
     true = np.pad(b.taps.repeat(sps), 48 * sps)[start - 100 * sps :][: 96 * sps + 1]
     for taps in (result.messages[-1][1], block.taps()):
         assert np.linalg.norm(taps - true) < 0.15 * sps
+
+
+def test_a_receiver_of_stock_blocks_with_carrier_and_clock_offsets():
+    rng, pulse = np.random.default_rng(1), filter.firdes.root_raised_cosine(2, 2, 1, 0.35, 23)
+    training, paths = rng.choice(QPSK, 64), np.zeros(81, complex)
+    frames = np.c_[np.tile(training, (5, 1)), rng.choice(QPSK, (5, 2000))]
+    paths[[0, 23, 51, 80]] = 0.4, 0.75j, -0.4 + 0.1j, 0.3 - 0.1j
+    template = np.convolve(np.kron(training, [1, 0]), pulse)[11:139]
+    flowgraph, sink = gr.top_block(), blocks.vector_sink_c()
+    flowgraph.connect(
+        blocks.vector_source_c(np.pad(frames.ravel(), 1000)),
+        filter.interp_fir_filter_ccf(2, pulse),
+        channels.channel_model(0.14, frequency_offset=1e-4, epsilon=1.0001, taps=paths),
+        filter.fir_filter_ccf(1, np.divide(pulse, 2)),
+        digital.corr_est_cc(template, 2, 1, 0.3),
+        sparls.equalizer(96, 2, CONSTELLATION, True, training, "corr_est"),
+        sink,
+    )
+    flowgraph.run()
+    starts = [t.offset for t in sink.tags() if str(t.key) == "corr_est"]
+    output = np.array(sink.data())[np.add.outer(starts, np.arange(frames.shape[1]))]
+    assert np.mean(QPSK[np.abs(output[..., None] - QPSK).argmin(axis=-1)] != frames) < 1e-3
 
 
 def stock_errors(b, num_taps, step):
@@ -89,6 +112,17 @@ def test_runs_again_after_the_end_of_a_stream():
     np.testing.assert_array_equal(first, second)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_finished_flowgraph_gives_its_buffers_back():
+    def shared_mappings():
+        gc.collect()
+        return Path("/proc/self/maps").read_text().count(" rw-s ")
+
+    b, before = burst(2, 20), shared_mappings()
+    run(block_for(b), [b.samples.astype(np.complex64)], tags={0: [tag(b.start, "start")]})
+    assert shared_mappings() <= before
+
+
 def test_a_tag_that_never_comes_is_reported():
     script = (
         "from gnuradio import blocks, gr, sparls; tb = gr.top_block()\n"
@@ -121,3 +155,35 @@ def test_an_algorithm_in_place_of_the_constellation_is_refused():
 def test_example_script():
     script = ROOT / "examples" / "equalizer.py"
     assert "errors: 0 of 5000" in subprocess.check_output([sys.executable, script], text=True)
+
+
+DRIVE_EXAMPLE = """
+import time, numpy
+from equalizer_flowgraph import Qt, blocks, equalizer_flowgraph
+application, sink = Qt.QApplication([]), blocks.vector_sink_c()
+flowgraph = equalizer_flowgraph()
+flowgraph.connect(flowgraph.equalizer, sink)
+flowgraph.start()
+while len(sink.tags()) < 20 or len(sink.data()) < 20_000:
+    time.sleep(0.05)
+flowgraph.stop()
+flowgraph.wait()
+start = next(t.offset for t in sink.tags() if str(t.key) == "corr_est" and t.offset > 8192)
+frame = numpy.array(flowgraph.frame)
+print(numpy.var(sink.data()[start : start + len(frame)] - frame) / frame.var())
+"""
+
+
+def test_example_flowgraph(tmp_path):
+    pytest.importorskip("gnuradio.qtgui")
+    private = dict.fromkeys(("HOME", "XDG_CONFIG_HOME", "XDG_RUNTIME_DIR"), str(tmp_path))
+    environment = {
+        **os.environ,
+        "GRC_BLOCKS_PATH": str(ROOT / "grc"),
+        "QT_QPA_PLATFORM": "offscreen",
+    }
+    command = ["grcc", "-o", tmp_path, ROOT / "examples" / "equalizer.grc"]
+    subprocess.run(command, env=environment | private, check=True)
+    command = [sys.executable, "-c", DRIVE_EXAMPLE]
+    output = subprocess.check_output(command, cwd=tmp_path, env=environment | private, text=True)
+    assert float(output.split()[-1]) < 0.02

@@ -37,6 +37,6 @@ def test_kernel_is_unbiased_and_has_the_error_that_the_design_predicts(sps):
     rows = rows + 0.1 * gaussian(rng, rows.size).reshape(rows.shape)
     past, sent = symbols[: 2 * SPAN], symbols[2 * SPAN :][:count]
     filters = design(h, 0.01)
-    found = detect(rows, count, filters, QPSK, sent[:0], past, Loop(0, 0, 0.01, 0), False)
+    found = detect(rows, count, filters, QPSK, sent[:0], past, Loop(0, 0, 0.01, 0))
     assert np.vdot(sent, found.output) / count == pytest.approx(1, abs=0.005)
     assert np.mean(np.abs(found.output - sent) ** 2) == pytest.approx(filters.error_var, rel=0.05)

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The decision-feedback equaliser as a block."""
 
+import weakref
 from collections import deque
 from collections.abc import Sequence
 from typing import Any
@@ -29,6 +30,12 @@ def _points(constellation: Any) -> Any:
     return constellation.points()
 
 
+def _dismantle(outer: Any, inner: Any) -> None:
+    """A message output makes a hierarchical block own itself, so its buffers would never go."""
+    outer.primitive_msg_disconnect(inner.to_basic_block(), "taps", outer.to_basic_block(), "taps")
+    outer.disconnect_all()
+
+
 class equalizer(gr.hier_block2):
     """Equalise a sparse multipath channel: samples in, one value for each symbol out.
 
@@ -44,7 +51,7 @@ class equalizer(gr.hier_block2):
         Samples a symbol: 1 or 2.
     constellation : digital.constellation or list of points
     adapt_after_training : bool
-        False holds the channel and the phase from one training to the next.
+        False holds the channel from one training to the next, and follows only the carrier.
     training_sequence : array_like
         The symbols, 8 or more, that each tag announces.
     training_start_tag : str
@@ -77,6 +84,7 @@ class equalizer(gr.hier_block2):
         self.connect(self, inlet, worker.gateway, self)
         self.msg_connect(worker.gateway, "taps", self, "taps")
         self._worker = worker
+        weakref.finalize(worker, _dismantle, self._impl, worker.gateway).atexit = False
 
     def taps(self) -> np.ndarray:
         """The latest estimate of the channel, with the tag in the middle. Safe from any thread."""

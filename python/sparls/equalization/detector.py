@@ -96,7 +96,6 @@ def equalize(
     least_error_var: float,
     points: Complex,
     known: Complex,
-    follow_phase: bool,
     loop: tuple[float, float, float, float],
     symbols: Complex,
     output: Complex,
@@ -118,11 +117,9 @@ def equalize(
         output[n], symbols[now], variances[n], phases[n] = y, mean, variance, phase
 
         error_var += _ERROR_WEIGHT * (min(_power(y - mean) + variance, 2.0) - error_var)
-        if follow_phase:
-            lead = min(max((y * mean.conjugate()).imag, -1.0), 1.0)
-            phase += _PHASE_GAIN * lead
-            frequency += _FREQUENCY_GAIN * lead
-        phase += frequency
+        lead = min(max((y * mean.conjugate()).imag, -1.0), 1.0)
+        frequency += _FREQUENCY_GAIN * lead
+        phase += _PHASE_GAIN * lead + frequency
     return phase % (2 * math.pi), frequency, error_var, silence
 
 
@@ -130,7 +127,7 @@ def equalize(
 def load_kernel() -> Callable[..., Any]:
     """Compile the loop, or fetch it from the cache on disk."""
     z, x = np.zeros(0, complex), np.zeros(0)
-    return equalize.entry(z, 1, z, z, 0.0, z, z, True, (0.0,) * 4, z, z, x, x)
+    return equalize.entry(z, 1, z, z, 0.0, z, z, (0.0,) * 4, z, z, x, x)
 
 
 def detect(
@@ -141,7 +138,6 @@ def detect(
     known: Complex,
     past: Complex,
     loop: Loop,
-    follow_phase: bool = True,
 ) -> Detection:
     """Detect ``count`` symbols, of which the first few are ``known``.
 
@@ -163,7 +159,6 @@ def detect(
         filters.error_var,
         points,
         np.ascontiguousarray(known),
-        follow_phase,
         tuple(map(float, loop)),
         symbols,
         output,

@@ -55,7 +55,7 @@ class Equalizer:
     points, training_sequence : array_like
         The constellation, and the symbols that each tag announces.
     adapt_after_training : bool
-        False holds the channel and the phase from one training to the next.
+        False holds the channel from one training to the next, and follows only the carrier.
 
     Attributes
     ----------

@@ -38,9 +38,7 @@ class Tracker:
 
     def preview(self, rows: Complex, count: int, known: Complex) -> Detection:
         """What `advance` would detect, with no change of state."""
-        return detect(
-            rows, count, self.filters, self._points, known, self._past, self.loop, self._adapt
-        )
+        return detect(rows, count, self.filters, self._points, known, self._past, self.loop)
 
     def advance(self, rows: Complex, count: int, known: Complex, damaged: bool) -> Complex:
         """Equalise ``count`` symbols, and learn from them unless ``rows`` is ``damaged``."""
