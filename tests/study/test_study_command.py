@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 from gnuradio.sparls.cli import main
-from gnuradio.sparls.study import figures, runner
+from gnuradio.sparls.study import figures, grid, runner
 from gnuradio.sparls.study.checkpoint import Checkpoint
 
 SMALL = "--taps 12 --paths 2 --noise-var 1e-3 --doppler 0 2e-3 --samples 400 --trials 7"
@@ -89,6 +89,20 @@ def test_another_seed_or_other_code_reuses_nothing(tmp_path, expected, no_pictur
     assert study(tmp_path, GRID) == 0
     with closing(sqlite3.connect(tmp_path / "trials.sqlite")) as database:
         assert database.execute("SELECT count(*) FROM batches").fetchone() == (3 * 4,)
+
+
+def test_the_pilot_saves_work_and_changes_no_result(tmp_path, no_pictures, monkeypatch):
+    def run(name):
+        assert study(tmp_path / name, f"{GRID} --trials 20") == 0
+        with closing(sqlite3.connect(tmp_path / name / "trials.sqlite")) as database:
+            (work,) = database.execute("SELECT sum(length(scores)) FROM batches").fetchone()
+        return read(tmp_path / name / "grid.csv"), work
+
+    quick, less = run("pilot")
+    monkeypatch.setattr(grid, "PILOT_TRIALS", 20)
+    exhaustive, more = run("exhaustive")
+    assert quick == exhaustive
+    assert less < 0.75 * more
 
 
 def test_two_processes_give_the_same_numbers(tmp_path, expected, no_pictures):

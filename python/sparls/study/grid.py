@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from ..filters import ALGORITHMS
 from .paper import NUM_PATHS, NUM_TAPS, stretched
 from .runner import Runner
-from .scores import Row
+from .scores import Row, Scores
 from .trial import ORACLE, Cell, Contender
 
 NAMES = (*ALGORITHMS, ORACLE)
@@ -16,6 +16,9 @@ DEFAULT_NAMES = tuple(name for name in NAMES if name not in ("sparls", "lms"))
 RLS_FORGETTING = (0.95, 0.97, 0.98, 0.99, 0.995, 0.999, 1.0)
 ORACLE_FORGETTING = (0.6, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 0.999, 1.0)
 NLMS_STEPS = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0)
+# A setting leaves the field if a pilot run shows it behind another by this much, beyond the
+# confidence interval. More trials and more slack lose a best setting less often, and cost time.
+PILOT_TRIALS, PILOT_SLACK_DB = 5, 0.1
 
 
 def settings(algorithm: str, cell: Cell) -> list[Contender]:
@@ -31,9 +34,18 @@ def settings(algorithm: str, cell: Cell) -> list[Contender]:
     return [Contender.of(algorithm, forgetting=value) for value in forgettings]
 
 
+def shortlist(pilot: Scores) -> list[Contender]:
+    """The settings that may yet prove the best of their algorithm."""
+    leads = {c: pilot.gain_db(pilot.best(c.algorithm), over=c) for c in pilot.contenders}
+    return [c for c, lead in leads.items() if not lead.value - lead.margin > PILOT_SLACK_DB]
+
+
 def compare(runner: Runner, cells: Sequence[Cell], algorithms: Sequence[str]) -> list[Row]:
     """A row for each cell and algorithm, with its gains over the references among them."""
     plan = {cell: [c for name in algorithms for c in settings(name, cell)] for cell in cells}
+    if runner.trials > 2 * PILOT_TRIALS:
+        pilots = runner.with_trials(PILOT_TRIALS).run("pilot", plan)
+        plan = {pilot.cell: shortlist(pilot) for pilot in pilots}
     rows = []
     for scores in runner.run("grid", plan):
         best = {name: scores.best(name) for name in algorithms}

@@ -48,13 +48,16 @@ class Runner:
 
     def __init__(self, checkpoint: Checkpoint, trials: int) -> None:
         self._checkpoint = checkpoint
-        self._trials = trials
+        self.trials = trials
+
+    def with_trials(self, trials: int) -> "Runner":
+        return Runner(self._checkpoint, trials)
 
     def run(self, title: str, plan: Mapping[Cell, Sequence[Contender]]) -> Iterator[Scores]:
         """Finish the trials of every cell of the plan, then yield their scores, cell by cell."""
         batches = {cell: self._split(cell, tuple(plan[cell])) for cell in plan}
         pending = [b for cell in plan for b in batches[cell] if b.key not in self._checkpoint]
-        total = len(plan) * self._trials
+        total = len(plan) * self.trials
         done = total - sum(len(batch.trials) for batch in pending)
         # Building each filter here refuses a bad setting at once, and compiles for all workers.
         for cell in {batch.cell for batch in pending}:
@@ -67,10 +70,10 @@ class Runner:
                 progress.update(len(values))
         for cell in plan:
             values = np.concatenate([self._checkpoint[batch.key] for batch in batches[cell]])
-            yield Scores(cell, plan[cell], values.reshape(self._trials, -1, len(Score._fields)))
+            yield Scores(cell, plan[cell], values.reshape(self.trials, -1, len(Score._fields)))
 
     def _split(self, cell: Cell, contenders: tuple[Contender, ...]) -> list[Batch]:
-        trials = range(self._trials)
+        trials = range(self.trials)
         return [Batch(cell, contenders, trials[first : first + BATCH]) for first in trials[::BATCH]]
 
 
