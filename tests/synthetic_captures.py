@@ -70,6 +70,12 @@ class Scene:
         """The residual of a perfect estimate."""
         return -10 * np.log10(1 + 10 ** (self.snr_db / 10))
 
+    def measured_floor_db(self, rx, added, summary):
+        """The same from the noise that was drawn, on the samples that a summary scores."""
+        used = np.concatenate([np.arange(*span) for span in summary["analysed"]])
+        late = used[len(used) // 2 :]
+        return 10 * np.log10(np.var(added[late]) / np.var(rx[late]))
+
 
 def random_scene(seed):
     """One case of the sweep over delay, offset, drift, DC, looping and SNR."""

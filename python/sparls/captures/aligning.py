@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..filters import checks
 from . import carrier, evidence, response, timing
 from .acquire import overlap
 from .alignment import Alignment, Segment
-from .formats import Capture, from_array
+from .formats import as_capture
 from .matching import find
 from .response import Fit
 from .signals import Progress, Signal, no_progress, survey
@@ -26,25 +27,27 @@ _TRIAL = 60_000
 
 
 def align(
-    ref: Capture | Any,
-    rx: Capture | Any,
+    ref: Any,
+    rx: Any,
     *,
     taps: int | None = None,
     delay: int | None = None,
     loop: bool = False,
     progress: Progress = no_progress,
 ) -> Alignment:
-    """Measure the delay, carrier offset, clock drift, DC and slips between two captures or arrays.
+    """Measure the delay, carrier offset, clock drift, DC and slips between two recordings.
 
-    ``taps`` and ``delay`` fix the length of the window and the delay of its tap 0. With ``loop``,
-    ``ref`` is one period of what was sent. Raises ValueError if the two are unrelated.
+    ``ref`` and ``rx`` are captures, paths of files, or arrays. ``taps`` and ``delay`` fix the
+    length of the window and the delay of its tap 0. With ``loop``, ``ref`` is one period of what
+    was sent. Raises ValueError if the two are unrelated.
     """
-    if taps is not None and taps < 1:
-        raise ValueError(f"taps must be at least 1, got {taps}")
-    x, d = (
-        _open(ref, "REF", 8 if loop else _SHORTEST, progress),
-        _open(rx, "RX", _SHORTEST, progress),
-    )
+    x = _open(ref, "REF", 8 if loop else _SHORTEST, progress)
+    d = _open(rx, "RX", _SHORTEST, progress)
+    if taps is not None:
+        taps = checks.whole(1, len(d.capture))("taps", taps)
+    if delay is not None:
+        most = len(x.capture) + len(d.capture)
+        delay = checks.whole(-most, most)("delay", delay)
     is_complex = x.is_complex or d.is_complex
     x, d = replace(x, is_complex=is_complex, loop=loop), replace(d, is_complex=is_complex)
     if evidence.is_tone(x):
@@ -68,7 +71,7 @@ def align(
             fit = _refine_timing(alignment, coarse, fit, live)
         fit = _settle_grid(alignment, fit, live, fixed=delay is not None)
         if is_complex:
-            way = _correct_carrier(alignment, fit, progress)
+            way = _correct_carrier(alignment, fit, live, progress)
         for _ in range(2):
             data = response.take(alignment, fit.taps, live)
             carrier.refine_dc(alignment, data, fit := response.fit(data, fit.taps, fit))
@@ -93,8 +96,8 @@ def align(
     return alignment
 
 
-def _open(source: Capture | Any, role: str, shortest: int, progress: Progress) -> Signal:
-    capture = source if isinstance(source, Capture) else from_array(source, role)
+def _open(source: Any, role: str, shortest: int, progress: Progress) -> Signal:
+    capture = as_capture(source, role)
     if len(capture) < shortest:
         raise ValueError(
             f"{capture.name} has {len(capture)} samples; at least {shortest} are needed"
@@ -194,7 +197,7 @@ def _settle_grid(alignment: Alignment, fit: Fit, live: np.ndarray, *, fixed: boo
     return fit
 
 
-def _correct_carrier(alignment: Alignment, fit: Fit, progress: Progress) -> str:
+def _correct_carrier(alignment: Alignment, fit: Fit, live: np.ndarray, progress: Progress) -> str:
     ways = carrier.measure(alignment, fit, progress)
     way = list(ways)[-1]
     if alignment.fading:
@@ -202,6 +205,9 @@ def _correct_carrier(alignment: Alignment, fit: Fit, progress: Progress) -> str:
         alignment.first_tap, alignment.num_taps = fit.taps.start, len(fit.taps)
         if abs(alignment.ref.mean) < 0.1 * alignment.ref.rms:  # REF's own mean fades with the rest.
             alignment.ref = replace(alignment.ref, mean=0.0)
+        if "offset" in ways:
+            carrier.apply(alignment, *ways["offset"])
+            ways["offset"] = carrier.centred(alignment, response.take(alignment, fit.taps, live))
         least = math.inf
         for name, correction in ways.items():
             carrier.apply(alignment, *correction)

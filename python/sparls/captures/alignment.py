@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .signals import Signal, phasor
+from .signals import Signal, chunks, phasor
 
 
 @dataclass
@@ -82,6 +82,17 @@ class Alignment:
             dropped = before.delay - after.delay
             slips.append((after.start, round(dropped % self.period if self.ref.loop else dropped)))
         return slips
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the aligned x and d, whole, for ``process`` of a filter with `num_taps` taps.
+
+        Both are in the units of their files.
+        """
+        tap = range(self.first_tap, self.first_tap + 1)
+        pieces = [(part, *span) for part in self.segments for span in chunks(part.start, part.stop)]
+        x = np.concatenate([self.x(*piece, tap) for piece in pieces])
+        d = np.concatenate([self.d(*piece) for piece in pieces])
+        return x * np.float32(self.ref.rms), d * np.float32(self.rx.rms)
 
     def delay(self, segment: Segment, sample: float) -> float:
         """Return the delay of the strongest path at one sample of RX."""

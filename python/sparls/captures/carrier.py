@@ -17,6 +17,8 @@ _CELL, _CELLS = 64, 1 << 17
 _CLOSEST = 4
 # The share of the residual that an offset, and then its wander, must remove to be corrected.
 _OFFSET_GAIN, _WANDER_GAIN = 0.002, 0.02
+# The samples behind one measurement of a fading path, and the lags on each side that count.
+_SHORT, _LAGS = 16, 256
 
 # For each segment, the knots and the phase at them in cycles.
 Phases = list[tuple[np.ndarray, np.ndarray]]
@@ -69,6 +71,20 @@ def apply(alignment: Alignment, frequency: float, phases: Phases) -> None:
     alignment.frequency_offset = frequency
     for segment, (knots, cycles) in zip(alignment.segments, phases, strict=True):
         segment.knots, segment.cycles = knots, cycles
+
+
+def centred(alignment: Alignment, data: Excerpts) -> tuple[float, Phases]:
+    """Return the alignment's offset, moved to the centre of a fading channel's Doppler spectrum."""
+    length = data.d.shape[1] // _SHORT * _SHORT
+    turns = []
+    for lag in range(max(data.taps.start, -_LAGS), min(data.taps.stop, _LAGS)):
+        products = (data.d * data.input(range(lag, lag + 1)).conj())[:, :length]
+        gains = products.reshape(len(products), -1, _SHORT).sum(axis=2)
+        turns.append(np.vdot(gains[:, :-1], gains[:, 1:]))
+    paths = np.array(turns)[np.abs(turns) > 0.1 * np.abs(turns).max()]
+    step = float(np.angle(paths.sum())) / (2 * np.pi * _SHORT)
+    phases = [(part.knots, part.cycles + step * part.knots) for part in alignment.segments]
+    return alignment.frequency_offset + step, phases
 
 
 def _phases(

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..filters import ALGORITHMS
+from ..filters import ALGORITHMS, checks
 from . import output
 from .aligning import align
-from .formats import Capture, from_array, read_capture
+from .formats import Capture, as_capture
 from .formats.capture import positive_rate
 from .paths import find_paths
 from .report import describe, summarise
@@ -61,17 +61,19 @@ def estimate_channel(
     if algorithm not in ALGORITHMS:
         raise ValueError(f"algorithm must be one of {', '.join(ALGORITHMS)}; got {algorithm!r}")
     longest = ALGORITHMS[algorithm].max_taps
-    if taps is not None and not 1 <= taps <= longest:
-        raise ValueError(f"taps must be from 1 to {longest} for {algorithm}, got {taps}")
+    if taps is not None:
+        taps = checks.whole(1, longest)("taps", taps)
     rates = rate if isinstance(rate, tuple) else (rate, rate)
     ref, rx = _open(ref, "REF", rates[0]), _open(rx, "RX", rates[1])
     settings = {
         "ref": ref.name,
         "rx": rx.name,
         "taps": taps,
-        "delay": delay,
-        "loop": loop,
-        "rate": rate,
+        "delay": None if delay is None else int(delay),
+        "loop": bool(loop),
+        "rate": [positive_rate(part) for part in rate]
+        if isinstance(rate, tuple)
+        else positive_rate(rate),
         "algorithm": algorithm,
         "version": __version__,
     }
@@ -96,10 +98,7 @@ def estimate_channel(
 
 
 def _open(source: Any, role: str, rate: float | None) -> Capture:
-    if isinstance(source, str | os.PathLike):
-        source = read_capture(source)
-    elif not isinstance(source, Capture):
-        source = from_array(source, role)
+    source = as_capture(source, role)
     if rate is None:
         return source
     if positive_rate(rate) is None:

@@ -124,9 +124,9 @@ def _about_result(alignment: Alignment, tracking: Tracking, profile: Profile) ->
     notes = []
     if profile.measured.mean() < 0.9:
         notes.append(
-            f"REF fills only {profile.measured.mean():.0%} of the band, so the taps are not unique: "
-            f"the response holds only there, and paths closer than {profile.resolution:.1f} "
-            "samples merge"
+            f"REF fills only {profile.measured.mean():.0%} of the band, so the taps are not "
+            "unique: the response holds only there, and paths closer than "
+            f"{profile.resolution:.1f} samples merge"
         )
     if profile.dense:
         notes.append(

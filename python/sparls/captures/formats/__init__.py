@@ -4,11 +4,12 @@
 import codecs
 import os
 from pathlib import Path
+from typing import Any
 
 from . import arrays, file_meta, raw, sigmf_files, text, wav
 from .capture import Capture, from_array
 
-__all__ = ["FORMATS", "Capture", "from_array", "read_capture"]
+__all__ = ["FORMATS", "Capture", "as_capture", "read_capture"]
 
 _READERS = {
     "sigmf": sigmf_files.read,
@@ -60,6 +61,13 @@ def read_capture(path: str | os.PathLike[str], format: str | None = None) -> Cap
         capture = _READERS[kind](file, choice)
     capture.files.append(file)
     return capture
+
+
+def as_capture(source: Any, role: str) -> Capture:
+    """Take a capture, the path of one, or an array, which is named by its role."""
+    if isinstance(source, str | os.PathLike):
+        return read_capture(source)
+    return source if isinstance(source, Capture) else from_array(source, role)
 
 
 def _locate(name: str) -> tuple[Path, str | None]:
