@@ -16,6 +16,7 @@ flowgraph.connect(head, channel, (estimator, 1))
 flowgraph.run()
 
 true, found = channel.taps(), estimator.taps()
-print("True delays: ", np.flatnonzero(true))
-print("Found delays:", np.flatnonzero(found))
+print("Delay   True  Found")
+for delay in np.union1d(true.nonzero(), found.nonzero()):
+    print(f"{delay:5}  {abs(true[delay]):.3f}  {abs(found[delay]):.3f}")
 print(f"NMSE {20 * np.log10(np.linalg.norm(found - true) / np.linalg.norm(true)):.1f} dB")

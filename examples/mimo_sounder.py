@@ -29,4 +29,5 @@ for rx, (links, estimator) in enumerate(receivers):
     for tx, found in enumerate(estimator.taps()):
         true = links[tx].taps()
         nmse_db = 20 * np.log10(np.linalg.norm(found - true) / np.linalg.norm(true))
-        print(f"TX {tx} to RX {rx}: delays {np.flatnonzero(found)}, NMSE {nmse_db:.1f} dB")
+        delays = np.flatnonzero(np.abs(found) > 0.01)
+        print(f"TX {tx} to RX {rx}: NMSE {nmse_db:.1f} dB, paths above -40 dB at {delays}")

@@ -1,0 +1,72 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Take the docs' pictures of the examples. It needs a display, such as that of xvfb-run."""
+
+import argparse
+import os
+import runpy
+import subprocess
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+EXAMPLES = ROOT / "examples"
+FLOWGRAPHS = ["jakes_channel_qt", "live_sounder", "mimo_sounder"]
+
+
+def draw_flowgraphs(names: list[str], out: Path) -> None:
+    """As Companion's own Screen Capture does."""
+    import gi
+
+    gi.require_versions({"Gtk": "3.0", "PangoCairo": "1.0"})
+    from gi.repository import Gtk
+    from gnuradio import gr
+    from gnuradio.grc.gui.Platform import Platform  # first, or Companion's imports go in a circle
+
+    # isort: split
+    from gnuradio.grc.gui.Application import Application
+    from gnuradio.grc.gui.Utils import make_screenshot
+
+    platform = Platform(version=gr.version(), prefs=gr.prefs(), install_prefix=gr.prefix())
+    platform.build_library()
+    application = Application([], platform)
+    application.register()
+    application.activate()  # opens the main window, which a flowgraph needs
+    for name in names:
+        flowgraph = platform.make_flow_graph(str(EXAMPLES / f"{name}.grc"))
+        flowgraph.drawing_area = Gtk.DrawingArea()
+        flowgraph.drawing_area.zoom_factor = 1.0
+        flowgraph.update()
+        make_screenshot(flowgraph, str(out / f"{name}_flowgraph.png"))
+
+
+def draw_window(out: Path) -> None:
+    """Run the Qt example, and raise the Doppler on the way."""
+    from PyQt5 import Qt
+
+    name = "jakes_channel_qt_flowgraph"
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["grcc", "-o", folder, EXAMPLES / "jakes_channel_qt.grc"], check=True)
+        os.environ["XDG_CONFIG_HOME"] = folder  # the window saves its size
+        application = Qt.QApplication([])
+        window = runpy.run_path(f"{folder}/{name}.py")[name]()
+        window.resize(1300, 640)
+        window.start()
+        window.show()
+        Qt.QTimer.singleShot(1000, lambda: window._doppler_hz_win.d_widget.counter.setValue(20))
+        Qt.QTimer.singleShot(5000, application.quit)
+        application.exec_()
+        window.grab().save(str(out / "jakes_channel_qt.png"))
+        window.close()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", choices=["flowgraphs", "window"])
+    parser.add_argument("names", nargs="*", default=FLOWGRAPHS, help="which flowgraphs")
+    parser.add_argument("--out", type=Path, default=ROOT / "docs" / "images")
+    args = parser.parse_args()
+    os.environ["GRC_BLOCKS_PATH"] = str(ROOT / "grc")
+    if args.what == "window":
+        draw_window(args.out)
+    else:
+        draw_flowgraphs(args.names, args.out)
