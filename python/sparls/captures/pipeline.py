@@ -18,7 +18,7 @@ from .formats.capture import positive_rate
 from .paths import find_paths
 from .report import describe, summarise
 from .signals import Progress, no_progress
-from .tracking import track
+from .tracking import Runner, arrays, track
 
 
 @dataclass(frozen=True)
@@ -52,11 +52,13 @@ def estimate_channel(
     rate: float | tuple[float | None, float | None] | None = None,
     algorithm: str = "auto",
     progress: Progress = no_progress,
+    runner: Runner = arrays,
 ) -> ChannelReport:
     """Estimate the channel from ``ref`` to ``rx``: paths of files, captures or arrays.
 
     The arguments are the flags of ``sparls estimate``. Files are written only if ``out`` is given.
     ``progress`` is called with the name of a step and the share of it that is done.
+    ``runner`` is how the command puts the filter in a flowgraph; the result is the same.
     """
     if algorithm not in ALGORITHMS:
         raise ValueError(f"algorithm must be one of {', '.join(ALGORITHMS)}; got {algorithm!r}")
@@ -88,7 +90,9 @@ def estimate_channel(
                 "most; choose another --algorithm, a later --delay, or the length with --taps"
             )
         with open(folder / output.ERROR_DATA if folder else os.devnull, "wb") as errors:
-            tracking = track(alignment, algorithm, sink=errors.write, progress=progress)
+            tracking = track(
+                alignment, algorithm, sink=errors.write, progress=progress, runner=runner
+            )
         profile = find_paths(alignment, tracking)
         known = rx.sample_rate or (ref.sample_rate and ref.sample_rate / alignment.ref.step)
         summary = summarise(alignment, tracking, profile, known, settings)

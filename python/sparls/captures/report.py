@@ -67,6 +67,7 @@ def summarise(
         "slips": [{"sample": at, "dropped": dropped} for at, dropped in alignment.slips],
         "corrections": alignment.corrections,
         "warnings": _about_files(alignment) + _about_result(alignment, tracking, profile),
+        "in_flowgraph": tracking.in_flowgraph,
         "settings": settings,
     }
 

@@ -3,6 +3,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,11 @@ from .signals import Progress, chunks, no_progress, power, spectrum
 _SNAPSHOTS, _SNAPSHOT_VALUES = 400, 1 << 21
 # Bins of the spectra, and the samples of each chunk that they are taken from.
 _BINS, _SPECTRUM_SAMPLES = 512, 16384
+
+# Takes x and d, and returns the error.
+Process = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# Sets a filter up somewhere, such as in a flowgraph, and gives the way to feed it.
+Runner = Callable[[AdaptiveFilter], AbstractContextManager[Process]]
 
 
 @dataclass
@@ -34,6 +40,12 @@ class Tracking:
     rx_spectrum: np.ndarray
     error_spectrum: np.ndarray
     filter: AdaptiveFilter
+    in_flowgraph: bool
+
+
+def arrays(adaptive: AdaptiveFilter) -> AbstractContextManager[Process]:
+    """The runner that calls the filter itself."""
+    return nullcontext(adaptive.process)
 
 
 def track(
@@ -43,16 +55,33 @@ def track(
     sink: Callable[[np.ndarray], Any] | None = None,
     limit: int | None = None,
     progress: Progress = no_progress,
+    runner: Runner = arrays,
 ) -> Tracking:
     """Run a filter over the first `limit` samples, or all. `sink` gets the error, in RX's frame."""
-    count, rx = alignment.num_taps, alignment.rx
-    taps = range(alignment.first_tap, alignment.first_tap + count)
-    total = min(limit or alignment.length, alignment.length)
-    dtype = np.complex64 if rx.is_complex else np.float32
-    input_power = float(np.average(alignment.ref.levels, weights=alignment.ref.levels))
     adaptive = make_filter(
-        algorithm, count, input_power=input_power, noise_var=alignment.noise_var, dtype=dtype
+        algorithm,
+        alignment.num_taps,
+        input_power=float(np.average(alignment.ref.levels, weights=alignment.ref.levels)),
+        noise_var=alignment.noise_var,
+        dtype=np.complex64 if alignment.rx.is_complex else np.float32,
     )
+    total = min(limit or alignment.length, alignment.length)
+    with warnings.catch_warnings(), runner(adaptive) as process:
+        # The report tells of skips and restarts.
+        warnings.filterwarnings("ignore", type(adaptive).__name__, RuntimeWarning)
+        return _stream(alignment, adaptive, process, total, sink, progress)
+
+
+def _stream(
+    alignment: Alignment,
+    adaptive: AdaptiveFilter,
+    process: Process,
+    total: int,
+    sink: Callable[[np.ndarray], Any] | None,
+    progress: Progress,
+) -> Tracking:
+    count, rx, dtype = alignment.num_taps, alignment.rx, adaptive.dtype
+    taps = range(alignment.first_tap, alignment.first_tap + count)
     pairs = int(max(min(_SNAPSHOTS, _SNAPSHOT_VALUES // count, total // 32) // 2, 1))
     marks = np.arange(1, 2 * pairs + 1) * total // (2 * pairs)
     snapshots, offsets = np.zeros((2 * pairs, count), dtype), np.zeros(2 * pairs, np.int64)
@@ -65,7 +94,7 @@ def track(
         valid = alignment.valid(segment, start, stop, taps)
         if fresh:  # Fill the delay line with what REF was sending, so a slip costs no error.
             adaptive.adapt = False
-            adaptive.process(history[: count - 1], np.zeros(count - 1, dtype))
+            process(history[: count - 1], np.zeros(count - 1, dtype))
             adaptive.adapt = True
         error = np.empty_like(d)
         frozen = np.zeros_like(d)
@@ -75,8 +104,10 @@ def track(
         at = 0
         while at < len(d):
             part = slice(at, at := min(len(d), marks[row] - done))
-            _process(adaptive, x[part], d[part], valid[part], error[part])
             keep = valid[part]
+            error[part] = process(
+                x[part], d[part] if keep.all() else np.where(keep, d[part], np.nan)
+            )
             sums[:, row] += [*(power(v[part]) @ keep for v in (error, d, frozen)), keep.sum()]
             if done + at == marks[row]:
                 snapshots[row], offsets[row] = adaptive.taps, start + at
@@ -105,6 +136,7 @@ def track(
         rx_spectrum,
         error_spectrum,
         adaptive,
+        process != adaptive.process,
     )
 
 
@@ -117,11 +149,3 @@ def _stretches(alignment: Alignment, total: int) -> Iterator[tuple[Any, int, int
         for start, end in (*chunks(segment.start, half), *chunks(half, stop)):
             yield segment, start, end, start == segment.start
         done += stop - segment.start
-
-
-def _process(
-    adaptive: AdaptiveFilter, x: np.ndarray, d: np.ndarray, valid: np.ndarray, out: np.ndarray
-) -> None:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # The report tells of skips and restarts.
-        adaptive.process(x, d if valid.all() else np.where(valid, d, np.nan), out=out)

@@ -13,6 +13,7 @@ from tqdm import tqdm
 from ..captures import estimate_channel, read_capture
 from ..captures.formats import FORMATS
 from ..captures.signals import Progress
+from ..captures.tracking import Runner, arrays
 from ..filters import ALGORITHMS
 
 
@@ -51,9 +52,19 @@ def run(args: argparse.Namespace) -> int:
             rate=ref_rate if ref_rate == rx_rate else (ref_rate, rx_rate),
             algorithm=args.algorithm,
             progress=progress,
+            runner=_runner(),
         )
     print(f"{report}\n\nwrote summary.json, report.png, taps.npz and error.sigmf-* in {args.out}")
     return 0
+
+
+def _runner() -> Runner:
+    """Use the estimator block where there is GNU Radio, and else the bare filter."""
+    try:
+        from .estimate_flowgraph import block
+    except ImportError:
+        return arrays
+    return block
 
 
 def _for_both(text: str, flag: str) -> list[str | None]:
