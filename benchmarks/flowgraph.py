@@ -16,9 +16,12 @@ import numpy as np
 import pmt
 from gnuradio import blocks, gr, pdu, sparls
 from gnuradio.sparls.filters import AdaptiveFilter
+from machine import describe
+from pages import DOCS, replace_section
 from workload import RESIDUAL_LIMIT_DB, SIZES, Workload, make_workload
 
 PERIOD = 1 << 16  # the samples of the workload, which repeats
+FILTERS = {"auto": "AutoSparls", "sparls": "Sparls"}
 
 
 def warm_filter(algorithm: str, load: Workload) -> AdaptiveFilter:
@@ -74,14 +77,17 @@ def flowgraph_rate(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--taps", type=int, nargs="+", choices=dict(SIZES), default=[100, 1024])
-    parser.add_argument("--algorithm", nargs="+", choices=["auto", "sparls"], default=["auto"])
+    parser.add_argument("--algorithm", nargs="+", choices=FILTERS, default=list(FILTERS))
     parser.add_argument("--seconds", type=float, default=1.0, help="the length of one run")
     parser.add_argument("--rounds", type=int, default=5, help="interleaved runs of each kind")
+    parser.add_argument("--update-docs", action="store_true", help="rewrite docs/blocks.md")
     args = parser.parse_args()
 
-    print("Medians, in MS/s\n")
-    print("| Filter | Taps | process | Block | Ratio | Two processes | One flowgraph | Ratio |")
-    print("| --- |" + " ---: |" * 7)
+    lines = [
+        "| Filter | Taps | `process` | Block | Ratio | Two processes | One flowgraph | Ratio |",
+        "| --- |" + " ---: |" * 7,
+    ]
+    print(*lines, sep="\n")
     context = multiprocessing.get_context("spawn")
     with context.Manager() as manager, ProcessPoolExecutor(2, context) as pool:
         ready = manager.Barrier(2)
@@ -98,7 +104,10 @@ def main() -> None:
                     rates = [rate / 1e6 for rate in (arrays, block, apart, together)]
                     rounds.append([*rates[:2], block / arrays, *rates[2:], together / apart])
                 cells = (f"{statistics.median(column):.2f}" for column in zip(*rounds, strict=True))
-                print(f"| {algorithm} | {taps} | {' | '.join(cells)} |", flush=True)
+                lines.append(f"| `{FILTERS[algorithm]}` | {taps} | {' | '.join(cells)} |")
+                print(lines[-1], flush=True)
+    if args.update_docs:
+        replace_section(DOCS / "blocks.md", "flowgraph", "\n".join([*lines, f"\n{describe()}."]))
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 """Sound the channel between two free-running radios, with no offline step.
 
 With no files, the radios are simulated: 5,000 samples of delay and a carrier offset of 0.002
-cycles a sample. For a real radio, put its source block in the place of ``received``.
+cycles a sample. For a real radio, put its source and a head block in the place of ``received``.
 """
 
 import argparse
