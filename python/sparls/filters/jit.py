@@ -8,6 +8,7 @@ split. Kernels ask for fused multiply-adds by name instead, through :mod:`.lanes
 import hashlib
 import logging
 import pickle
+import re
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -21,6 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without Numba's runtime (_nrt) a kernel cannot allocate, and counts no references.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 def step(function: Function) -> Function:
@@ -35,8 +37,20 @@ def rare_step(function: Function) -> Function:
 
 
 @cache
-def _digest(folder: Path) -> str:
-    sources = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+def _imports(source: Path) -> list[Path]:
+    """The modules that a module imports by relative names."""
+    found = []
+    for dots, module, names in _RELATIVE_IMPORT.findall(source.read_text("utf-8")):
+        for name in [module] if module else re.findall(r"\w+", names):
+            found.append(source.parents[len(dots) - 1] / f"{name.replace('.', '/')}.py")
+    return [path for path in found if path.is_file()]
+
+
+def _digest(source: Path) -> str:
+    """A fingerprint of a module, and of all that it imports from this package."""
+    sources = [source] if source.is_file() else []
+    for path in sources:
+        sources += sorted(set(_imports(path)) - set(sources))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]
 
 
@@ -63,7 +77,7 @@ class Kernel:
         self._entries: dict[Any, Callable[..., Any]] = {}
         # Numba's cache watches only the kernel's own file, and would miss a change to a step that
         # lives in another. It names its files after this attribute.
-        function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
+        function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename))
 
     def __call__(self, *args: Any) -> Any:
         return self.entry(*args)(*args)
