@@ -9,7 +9,7 @@ from gnuradio import blocks, gr, sparls
 from gnuradio.sparls.filters import AdaptiveFilter
 from pages import DOCS, replace_section
 
-TAPS, PATHS, SAMPLES, NOISE_VAR = 100, 4, 20_000, 1e-3
+TAPS, PATHS, SAMPLES, NOISE_VAR = 100, 4, 40_000, 1e-3
 CORRELATION = 0.7
 OFFSETS, LONGEST_DELAY = (0, 1e-4, -1e-3, 1e-2), 4000
 USRP_TAPS, USRP_RATE = 32, 1e6
