@@ -148,7 +148,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--channels", type=int, default=100)
     parser.add_argument("--seed", type=int, default=1000, help="of the first channel")
-    parser.add_argument("--docs", action="store_true", help="write into docs/, not out/")
+    parser.add_argument("--update-docs", action="store_true", help="rewrite docs/equalizer.md")
     args = parser.parse_args()
     if args.channels < 1 or args.seed < 0:
         parser.error("--channels must be 1 or more, and --seed 0 or more")
@@ -165,10 +165,10 @@ def main() -> None:
         settings[length] = best[LINEAR]
         print(length, *(f"{name} {rates[name][length]:.2g}" for name in rates), *best.values())
     print(table(rates, settings))
-    picture = (DOCS / "images" if args.docs else Path("out")) / "equalizer.png"
+    picture = (DOCS / "images" if args.update_docs else Path("out")) / "equalizer.png"
     draw(rates, args.channels, picture)
     print(f"drew {picture}")
-    if args.docs:
+    if args.update_docs:
         replace_section(DOCS / "equalizer.md", "error rates", table(rates, settings))
 
 

@@ -5,6 +5,7 @@ import argparse
 
 import numpy as np
 from gnuradio import blocks, gr, sparls
+from gnuradio.sparls.filters import AdaptiveFilter
 from scipy import signal
 
 NUM_TAPS, NUM_PATHS = 500, 8
@@ -32,9 +33,9 @@ def simulate(seed: int, kind: str) -> tuple[np.ndarray, ...]:
     return sent, interference, weak * np.sqrt(WEAK_POWER), noise * np.sqrt(NOISE_POWER)
 
 
-def cancel(sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+def cancel(sent: np.ndarray, received: np.ndarray, f: AdaptiveFilter) -> np.ndarray:
     """Return what is left of ``received`` once everything that ``sent`` explains is gone."""
-    canceller = sparls.estimator(sparls.AutoSparls(NUM_TAPS), taps_interval=0)
+    canceller = sparls.estimator(f, taps_interval=0)
     sink = blocks.vector_sink_c()
     flowgraph = gr.top_block()
     flowgraph.connect(blocks.vector_source_c(sent), (canceller, 0))
@@ -61,6 +62,7 @@ if __name__ == "__main__":
         parser.error("--seed must be 0 or more")
     sent, interference, weak, noise = simulate(args.seed, args.weak)
     received = interference + weak + noise
+    cleaned = cancel(sent, received, sparls.AutoSparls(NUM_TAPS))
     print(f"SNR as received:          {snr_db(received, weak):6.2f} dB")
-    print(f"SNR after cancellation:   {snr_db(cancel(sent, received), weak):6.2f} dB")
+    print(f"SNR after cancellation:   {snr_db(cleaned, weak):6.2f} dB")
     print(f"SNR with no interference: {snr_db(weak + noise, weak):6.2f} dB")

@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import soundfile
+from gnuradio.sparls import AutoSparls
 from gnuradio.sparls.channels import JakesChannel
 from scipy import signal
 
@@ -19,7 +20,7 @@ pytest.importorskip("gnuradio.gr")
 ROOT = Path(__file__).resolve().parents[2]
 echo = SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / "echo_cancellation.py")))
 radio = SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / "self_interference.py")))
-RATE = 16_000
+RATE = echo.RATE
 
 
 def python(*arguments, cwd):
@@ -38,13 +39,8 @@ def cancelled_db(mic, clean, part):
     return 10 * np.log10(mic[part].var() / clean[part].var())
 
 
-def talker(count):
-    """Unit-power vowels: a gliding pitch through two resonances, at three syllables a second."""
-    seconds = np.arange(count) / RATE
-    pulses = np.diff(np.floor(np.cumsum(150 + 40 * np.sin(5 * seconds)) / RATE), prepend=0)
-    poles = 0.96 * np.exp(2j * np.pi * np.array([600, -600, 1500, -1500]) / RATE)
-    voice = signal.lfilter([1, -1], np.poly(poles).real, pulses) * np.sin(3 * np.pi * seconds)
-    return voice / voice.std()
+def without_echo(far, mic, delay):
+    return echo.cancel(far, mic, AutoSparls(2048, dtype=np.float32), delay)[0]
 
 
 @pytest.fixture(scope="module")
@@ -61,14 +57,12 @@ def call(request):
     """Loudspeaker, microphone, the delay of tap 0, and the result with nobody talking."""
     if request.param == "recorded":
         folder = request.getfixturevalue("recordings") / "speaker-mic"
-        paths = folder / "test_lpb.wav", folder / "test_mic.wav"
+        far, mic = (echo.read(folder / name)[0] for name in ("test_lpb.wav", "test_mic.wav"))
     else:
-        folder = request.getfixturevalue("room")
-        paths = folder / "far.wav", folder / "mic.wav"
-    far, mic = (echo.read(path)[0] for path in paths)
+        far, mic = echo.simulated_room(seed=1)
     delay = echo.strongest_echo(far, mic) - 128
     mic = mic[: len(far) + delay]
-    return far, mic, delay, echo.cancel(far, mic, 2048, delay)[0]
+    return far, mic, delay, without_echo(far, mic, delay)
 
 
 def test_an_echo_is_cancelled_by_25_db(call):
@@ -81,8 +75,8 @@ def test_the_taps_survive_a_talker_at_the_echos_level(call):
     far, mic, delay, alone = call
     during = slice(delay + 2 * RATE, delay + 4 * RATE)
     voice = np.zeros_like(mic)
-    voice[during] = talker(2 * RATE) * mic[during].std()
-    clean = echo.cancel(far, mic + voice, 2048, delay)[0]
+    voice[during] = echo.vowels(2 * RATE) * mic[during].std()
+    clean = without_echo(far, mic + voice, delay)
     after = slice(during.stop, None)
     assert cancelled_db(mic, clean, after) > cancelled_db(mic, alone, after) - 3
     assert cancelled_db(voice, clean - voice, during) > 10
@@ -101,6 +95,7 @@ def test_the_echo_script_and_flowgraph_write_a_clean_file(room):
         clean, rate = soundfile.read(room / name)
         assert (len(clean), rate) == (len(mic), RATE)
         assert cancelled_db(mic, clean, slice(len(mic) // 2, None)) > 25
+        assert np.corrcoef(clean[RATE : 3 * RATE], echo.vowels(2 * RATE))[0, 1] > 0.95
 
 
 @pytest.mark.parametrize(
@@ -130,7 +125,7 @@ def test_the_echo_script_refuses_bad_input(room, changes, message):
 
 def snr_loss_db(sent, interference, weak, noise):
     half = len(sent) // 2
-    left = radio.cancel(sent, interference + weak + noise) - weak
+    left = radio.cancel(sent, interference + weak + noise, AutoSparls(500)) - weak
     return 10 * np.log10(np.mean(np.abs(left[half:]) ** 2) / noise[half:].var())
 
 
