@@ -13,7 +13,7 @@ from ..lanes import join, split
 from .carrier import Carrier
 from .fallback import Fallback, dense_kind, replay_length, term_length
 from .models import STATIC
-from .state import Log, Tracker, new_tracker
+from .state import ECHO, Log, Tracker, new_tracker
 from .tracker import DIVERGED, track
 
 _STATUS = ("noise_var", "memory", "frequency_offset")
@@ -104,7 +104,7 @@ class AutoSparls(AdaptiveFilter):
         return float(s["noise_var"]), float(s["memory"]), float(offset)
 
     def _history(self) -> int:
-        return self.num_taps + replay_length(self._size) + 512
+        return self.num_taps + replay_length(self._size) + 2 * ECHO
 
     def _new_log(self, count: int) -> Log:
         taps = np.zeros((count, self._size), self.dtype)

@@ -11,7 +11,7 @@ Matrices are stored by column: ``P[i, j]`` is at ``j * row + i``.
 from typing import Any
 
 from ..jit import rare_step, step
-from ..lanes import DOUBLES, Planes, first, get, load, muladd, put, total, zeros
+from ..lanes import DOUBLES, Planes, conj, first, get, load, muladd, power, put, total, zeros
 from .state import Kalman
 
 
@@ -69,6 +69,34 @@ def correct_and_move(f: Kalman, e: Any, weight: float, count: int) -> None:
             put(f.sg, at, sg + ss)
             put(f.gs, at, gs)
             put(f.ss, at, ss + (first(drive, j - i + 1) - first(drive, j - i)))
+
+
+@step
+def spread_apart(f: Kalman, u_at: int, count: int) -> float:
+    """``u^T P conj(u)``, where P is diagonal."""
+    result = zeros(f.apart)
+    for i in range(0, count, DOUBLES):
+        result = muladd(power(load(f.u, u_at + i)), load(f.apart, i), result)
+    return float(total(result))
+
+
+@step
+def correct_apart(f: Kalman, u_at: int, e: Any, weight: float, count: int) -> None:
+    """Update gains that stand still, and whose errors are independent."""
+    for i in range(0, count, DOUBLES):
+        k = conj(load(f.u, u_at + i)) * load(f.apart, i)
+        put(f.g, i, muladd(k, e * weight, load(f.g, i)))
+        put(f.apart, i, muladd(power(k), -weight, load(f.apart, i)))
+
+
+@rare_step
+def part(f: Kalman, count: int) -> None:
+    """Keep only the diagonal of the covariance."""
+    for i in range(count):
+        own = variance(f, i)
+        for j in range(0, count, DOUBLES):
+            put(f.gg, i * f.row + j, zeros(f.gg))
+        put(f.gg, i * f.row + i, own)
 
 
 @step

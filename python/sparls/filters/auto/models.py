@@ -9,15 +9,11 @@ A fading gain g is a damped oscillator driven by white noise, with the slope s::
 times the path's power, which keeps that power steady.
 """
 
-import os
-
 import numpy as np
 from numpy.typing import NDArray
 
 ABSENT, STATIC, SLOWEST, MODELS = 0, 1, 2, 16
-DAMPING = float(
-    os.environ.get("DAMPING", 0.25)
-)  # low suits Jakes's spectrum; high is safer on others
+DAMPING = 0.25  # low suits Jakes's spectrum; high is safer on others
 STRIDES = 5  # a tick lasts 16 samples, or 2, 4, 8 or 16 times that
 # The ladder is finest at its fast end, where the data can tell neighbours apart.
 RATES = np.r_[0, 0, (0.09 / np.cumprod(np.r_[1, np.linspace(1.6, 3, MODELS - 3)]))[::-1]]

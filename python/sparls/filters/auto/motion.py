@@ -21,6 +21,7 @@ _KEEP = 1 - 1 / 256  # of a score, at each tick: certainty against following a c
 _WORST = -40.0  # the floor of a score; a model that is there borrows the best one's estimate
 _STATIC_BONUS = 3.0  # so that chance alone does not end a long memory
 _STICKY = 0.5  # for the model in use
+_SETTLED_TICK = 128  # samples; where nothing moves, longer ticks only save time
 _PEER_PRESSURE = 8.0  # the most that the other paths can hold against a model
 
 
@@ -197,9 +198,10 @@ def choose(t: Tracker) -> None:
 @step
 def set_stride(s: Any) -> None:
     """Make ticks so long that the noise in one says nothing about the noise in the next."""
-    if s.stride < STRIDES - 1 and (BLOCK << s.stride) < 8 * s.colour:
+    least = max(8 * s.colour, _SETTLED_TICK * s.settled)
+    if s.stride < STRIDES - 1 and (BLOCK << s.stride) < least:
         s.stride += 1
-    elif s.stride and (BLOCK << s.stride) > 24 * s.colour:
+    elif s.stride and (BLOCK << s.stride) > 3 * least:
         s.stride -= 1
 
 

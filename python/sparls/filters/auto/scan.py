@@ -26,6 +26,7 @@ from ..lanes import (
     total,
     zeros,
 )
+from .coupling import alike_bar
 from .state import BLOCK, ECHO, Scan, Tracker
 
 FAST, SLOW, POWER = range(3)
@@ -76,13 +77,13 @@ def _accumulate(scan: Scan, i: int, c: Any, keeps: Any, peaks: Any) -> Any:
 
 
 @step
-def correlate(t: Tracker, line: Line, at: int) -> tuple[int, float]:
-    """Add the block to the sums. Return the sum with the best candidate, and its log-odds."""
+def correlate(t: Tracker, line: Line, at: int, blocks: int) -> tuple[int, float]:
+    """Add the last of so many blocks to the sums. Return the best sum, and its log-odds."""
     s, scan = t.scalars[0], t.scan
     size = line.num_inputs * line.num_taps
     norm = np.sqrt(BLOCK / s.sum_ee)
     old = 1.0 if s.fast_var else 0.0
-    keeps = (old * _FAST_KEEP, old - old / max(_SLOW_BLOCKS, size / 2), old * _POWER_KEEP)
+    keeps = (old * _FAST_KEEP, old - old * blocks / max(_SLOW_BLOCKS, size / 2), old * _POWER_KEEP)
     s.fast_var, s.fast_gain = keeps[0] ** 2 * s.fast_var + 1, keeps[0] * s.fast_gain + norm
     s.slow_var, s.slow_gain = keeps[1] ** 2 * s.slow_var + 1, keeps[1] * s.slow_gain + norm
     s.power_var, s.power_sum = keeps[2] ** 2 * s.power_var + 1, keeps[2] * s.power_sum + 1
@@ -138,30 +139,24 @@ def strongest(scan: Scan, which: int, num_inputs: int) -> int:
     return best
 
 
-@step
-def likeness(line: Line, a_at: int, b_at: int) -> Any:
-    """The sum of ``conj(a) b`` over the recent inputs of two taps."""
-    result = zeros(line.x)
-    for j in range(0, ECHO, SINGLES):
-        result = muladd(conj(load(line.x, a_at + j)), load(line.x, b_at + j), result)
-    return total(result)
-
-
 @rare_step
-def explain(scan: Scan, line: Line, at: int, tap: int, lag: int, bar: float) -> None:
-    """Take a new path's share out of the sums of every tap whose input is like its own."""
-    fast, slow = get(scan.fast, tap), get(scan.slow, tap)
-    own = likeness(line, at + lag, at + lag).real
+def explain(t: Tracker, line: Line, at: int, tap: int, fast: Any, slow: Any, share: float) -> None:
+    """Take a new path's part out of the sums of every tap whose input is like ``scan.novel``."""
+    scan, energy = t.scan, power(zeros(line.x))
+    for j in range(0, ECHO, SINGLES):
+        energy = energy + power(load(scan.novel, j))
+    scale = 1 / np.sqrt(total(energy) + 1e-36)
     for k in range(line.num_inputs):
         for i in range(0, scan.row, SINGLES):
             cross, energy = zeros(line.x), power(zeros(line.x))
             for j in range(ECHO):
                 u = load(line.x, k * line.span + at + i + j)
-                cross, energy = muladd(conj(u), get(line.x, at + lag + j), cross), energy + power(u)
-            put(scan.alike, k * scan.row + i, cross / root(energy + 1e-36) * (1 / np.sqrt(own)))
+                cross, energy = muladd(conj(u), get(scan.novel, j), cross), energy + power(u)
+            put(scan.alike, k * scan.row + i, cross / root(energy + 1e-36) * scale)
+    bar, scale = alike_bar(t.scalars[0]), 1 / np.sqrt(share)
     for i in range(line.num_inputs * scan.row):
         alike = get(scan.alike, i)
-        if abs2(alike) > bar:
-            put(scan.fast, i, get(scan.fast, i) - alike * fast)
-            put(scan.slow, i, get(scan.slow, i) - alike * slow)
+        if abs2(alike) > bar or i == tap:
+            put(scan.fast, i, get(scan.fast, i) - alike * fast * scale)
+            put(scan.slow, i, get(scan.slow, i) - alike * slow * scale)
             scan.power[i] = 0

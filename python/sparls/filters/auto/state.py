@@ -16,9 +16,11 @@ from .models import MODELS, TABLE
 BLOCK = 16  # samples between two looks at the noise, the idle taps and the paths' motion
 MAX_PATHS = 64  # beyond this the dense filter does better, and costs less
 LAGS = 64  # of the autocorrelations that give the colour of the noise
-ECHO = 256  # samples over which two taps' inputs are compared
+ECHO = 512  # samples over which two taps' inputs are compared
 
-T = np.array([8, 4, 6, 0.05, 1, 8, 3, 0.5, 1, 1.5, 6, 2.5, 4, 3.5, 0, 0.0])
+T = np.array(
+    [8, 4, 3.5, 0.05, 1, 8, 3, 0.5, 1, 1, 6, 1.5, 4, 2, 0.3, 0.01, 0, 12, 0, 0, 0, 0, 0, 0.0]
+)
 PATH = np.dtype(
     [
         ("tap", np.int64),  # its place in the scan's rows
@@ -46,6 +48,7 @@ class Kalman(NamedTuple):
     keep: Planes  # each path moves as s = keep s - pull g + noise of variance drive; g += s
     pull: Planes
     drive: Planes
+    apart: Planes  # the diagonal of gg, while the tracker is settled
     row: int
 
 
@@ -63,6 +66,8 @@ class Motion(NamedTuple):
     power: Planes
     doubt: Planes  # the share of each gain that is kept out of the output
     coupling: Planes  # the correlation between the paths' inputs, where it is significant
+    gram: Planes  # scratch for a regression
+    weights: Planes
     matched: Planes  # coupling times gains: what a correlator at each path's delay would see
     previous: Planes
     sum_g: Planes
@@ -79,7 +84,8 @@ class Scan(NamedTuple):
     slow: Planes
     power: Planes
     idle: Planes  # 1 for a tap that may be admitted
-    alike: Planes  # scratch: each tap's correlation with one chosen tap
+    alike: Planes  # scratch: each tap's correlation with `novel`
+    novel: Planes  # scratch: the part of one tap's input that no path's input explains
     error_lags: Planes
     input_lags: Planes
     row: int
@@ -106,7 +112,10 @@ def new_tracker(num_taps: int, num_inputs: int, dtype: np.dtype[Any]) -> Tracker
     scalars = record(
         **dict.fromkeys(("clock", "count", "moving", "doubting", "seeded", "logged"), np.int64),
         **dict.fromkeys(("used", "blocks", "calm", "alarm", "upset_at", "quiet"), np.int64),
-        **dict.fromkeys(("head", "stride", "ticks", "tick_blocks", "tick_used"), np.int64),
+        **dict.fromkeys(
+            ("head", "settled", "room", "unscanned", "stride", "ticks", "tick_blocks", "tick_used"),
+            np.int64,
+        ),
         **dict.fromkeys(
             ("steady", "fixed", "coupled", "watching", "audit_at", "rest_until", "wake"), np.int64
         ),
@@ -132,7 +141,7 @@ def new_tracker(num_taps: int, num_inputs: int, dtype: np.dtype[Any]) -> Tracker
             ),
             float,
         ),
-        t=(float, 16),
+        t=(float, 24),
     )
     scalars["t"] = T
     for name in ("forgetting", "growth", "colour", "block_colour", "tails"):
@@ -140,6 +149,7 @@ def new_tracker(num_taps: int, num_inputs: int, dtype: np.dtype[Any]) -> Tracker
     scalars["log_size"] = np.log(num_taps * num_inputs)
     wide = np.promote_types(dtype, np.float64)
     room = min(num_taps * num_inputs, MAX_PATHS)
+    scalars["room"] = room
     row = padded(room, 8) | 8  # an odd multiple of a cache line
 
     def some(count: int, length: int, kind: Any) -> list[Planes]:
@@ -151,7 +161,7 @@ def new_tracker(num_taps: int, num_inputs: int, dtype: np.dtype[Any]) -> Tracker
             *some(4, room * row, wide),
             *some(2, row, wide),
             planes(BLOCK * row, wide),
-            *some(3, row, float),
+            *some(4, row, float),
             row,
         ]
     )
@@ -161,8 +171,8 @@ def new_tracker(num_taps: int, num_inputs: int, dtype: np.dtype[Any]) -> Tracker
             *some(4, room * MODELS, float),
             planes(TABLE.size, float),
             *some(3, max(row, MODELS), float),
-            planes(room * row, wide),
-            *some(4, row, wide),
+            *some(2, room * row, wide),
+            *some(5, row, wide),
             planes(row, float),
         ]
     )
@@ -176,6 +186,7 @@ def new_tracker(num_taps: int, num_inputs: int, dtype: np.dtype[Any]) -> Tracker
             *some(2, size, dtype),
             *some(2, size, np.float32),
             planes(size, dtype),
+            planes(ECHO, dtype),
             *some(2, LAGS, dtype),
             taps,
         ]

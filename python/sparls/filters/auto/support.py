@@ -9,49 +9,17 @@ from ..delay_line import Line, abs2
 from ..jit import rare_step, step
 from ..lanes import Planes, get, put
 from . import motion, scan
+from .coupling import count_couples, couple, likeness, regress
 from .kalman import add, pin_to_zero, variance
 from .models import ABSENT, MODELS, STATIC
 from .state import BLOCK, ECHO, Tracker
 
-_ALIKE = 14.0  # inputs count as correlated at this many times the squared correlation of chance
 _JUMP_BAR = 6.0  # the log-odds that a path has jumped, for it to start again after an upset
 _FADING_HANDICAP = 6.0  # against slow models, for a path that only its power gave away
 _DOUBT_BAR = 3.5  # beyond the log of the number of taps, the odds at which a gain is halved
 _ABSENT_LEAD = 4.0  # a path goes when it has predicted this much worse than nothing would have
 _WEAK = 2.5  # or when its squared gain is less than this many variances
 _SEED_SAMPLES = 256  # taps that the user gave count as much as this many samples
-
-
-@step
-def _alike_bar(s: Any) -> float:
-    return float(_ALIKE * s.tails / min(s.clock, ECHO))
-
-
-@rare_step
-def couple(t: Tracker, line: Line, at: int, i: int) -> None:
-    """Measure how the input of path i correlates with those of the others."""
-    s, m, row = t.scalars[0], t.motion, t.kalman.row
-    here = at + t.paths[i].lag
-    own = np.float64(scan.likeness(line, here, here).real)
-    for j in range(s.count):
-        there = at + t.paths[j].lag
-        cross, other = scan.likeness(line, there, here), scan.likeness(line, there, there).real
-        alike = abs2(cross) > _alike_bar(s) * own * other
-        put(m.coupling, i * row + j, cross * (1 / other if alike else 0.0))
-        put(m.coupling, j * row + i, cross.conjugate() * (1 / own if alike else 0.0))
-    put(m.coupling, i * row + i, 1.0)
-    _count_couples(t)
-
-
-@rare_step
-def _count_couples(t: Tracker) -> None:
-    s, row = t.scalars[0], t.kalman.row
-    s.coupled = 0
-    for i in range(s.count):
-        t.paths[i].coupled = 0
-        for j in range(s.count):
-            t.paths[i].coupled += j != i and get(t.motion.coupling, i * row + j) != 0
-        s.coupled += t.paths[i].coupled
 
 
 @rare_step
@@ -65,16 +33,31 @@ def open_path(t: Tracker, line: Line, tap: int) -> None:
     s.count += 1
 
 
+@rare_step
+def _novel_sum(t: Tracker, sums: Planes, tap: int, count: int) -> Any:
+    """One of the scan's sums, for the part of a tap's input that `regress` left unexplained."""
+    value = get(sums, tap) * 1.0
+    for j in range(count):
+        weight = get(t.motion.weights, j).conjugate()
+        if abs2(weight) > 0:
+            scale = t.scan.scale[t.paths[j].tap // t.scan.row * 2 * t.scan.row + t.scalars[0].head]
+            own = t.scan.scale[tap // t.scan.row * 2 * t.scan.row + t.scalars[0].head]
+            value -= weight * get(sums, t.paths[j].tap) * (own / scale)
+    return value
+
+
 @step
-def _guess(t: Tracker, energy: float, tap: int, which: int) -> tuple[Any, float, float]:
+def _guess(
+    t: Tracker, energy: float, tap: int, which: int, fast: Any, slow: Any
+) -> tuple[Any, float, float]:
     """What a sum of the scan says of a tap: its gain, that gain's variance, and its power."""
     s = t.scalars[0]
     if which == scan.SLOW:
-        gain = get(t.scan.slow, tap) * (1 / (s.slow_gain * np.sqrt(energy)))
+        gain = slow * (1 / (s.slow_gain * np.sqrt(energy)))
         unsure = s.colour * s.slow_var / (s.slow_gain**2 * energy)
-        unseen = min(1.0, (tap % t.scan.row + ECHO) / (BLOCK * s.slow_var))
+        unseen = min(1.0, (tap % t.scan.row + 256) / (BLOCK * s.slow_var))
         return gain, s.t[9] * unsure + unseen**2 * abs2(gain), abs2(gain)
-    gain = get(t.scan.fast, tap) * (1 / (s.fast_gain * np.sqrt(energy)))
+    gain = fast * (1 / (s.fast_gain * np.sqrt(energy)))
     if which == scan.FAST:
         return gain, abs2(gain), abs2(gain)
     excess = (t.scan.power[tap] / s.power_sum - s.block_colour) * s.fast_ee / energy
@@ -82,34 +65,57 @@ def _guess(t: Tracker, energy: float, tap: int, which: int) -> tuple[Any, float,
 
 
 @rare_step
-def seat(t: Tracker, line: Line, at: int, i: int, which: int) -> None:
-    """Start path i, or start it again, from what one of the scan's sums says of its tap."""
+def seat(t: Tracker, line: Line, at: int, i: int, which: int, new: bool) -> None:
+    """Start path i, or start it again, from what one of the scan's sums says of its tap.
+
+    The paths with like inputs have stood in for a new one. They give that part back, and become
+    unsure by as much: the order update of least squares.
+    """
     s, f, m, path = t.scalars[0], t.kalman, t.motion, t.paths[i]
-    energy = scan.likeness(line, at + path.lag, at + path.lag).real * BLOCK
+    energy = likeness(line, at + path.lag, at + path.lag).real * BLOCK
     energy /= max(min(ECHO, s.clock - path.delay), 1)
-    gain, unsure, power = _guess(t, max(energy, 1e-36), path.tap, which)
     couple(t, line, at, i)
-    if path.coupled:  # the error shows only the part of this path that its like have not taken
-        share = 0.0
-        for j in range(s.count):
-            alike = get(m.coupling, i * f.row + j) * get(m.coupling, j * f.row + i)
-            share = max(share, alike.real * (j != i))
-        unsure = (unsure + power) / max(1 - share, 0.02) ** 2
-        for j in range(s.count):
-            add(f.gg, j * f.row + j, unsure * abs2(get(m.coupling, i * f.row + j)) * (j != i))
-    else:
-        add(f.g, i, gain)
-    add(f.gg, i * f.row + i, unsure)
+    others = i if new and path.coupled else 0
+    share = regress(t, line, at, path.lag, others)
+    fast = _novel_sum(t, t.scan.fast, path.tap, others)
+    slow = _novel_sum(t, t.scan.slow, path.tap, others)
+    gain, unsure, power = _guess(t, max(energy, 1e-36), path.tap, which, fast, slow)
+    if path.coupled:
+        gain = gain * (1 / share if new else 0.0)
+        unsure = unsure / share + s.t[14] * power / share**2
+    for j in range(s.count):
+        put(m.weights, j, -get(m.weights, j) if j < others else 0.0)
+    put(m.weights, i, 1.0)
+    for j in range(s.count):
+        weight = get(m.weights, j)
+        add(f.g, j, weight * gain)
+        add(m.previous, j, weight * gain)  # this is no motion
+        add(m.sum_g, j, weight * gain * s.tick_used)
+        for k in range(s.count):
+            slack = 1 + s.t[15] * (j == k != i)  # the weights are only estimates
+            add(f.gg, k * f.row + j, weight * get(m.weights, k).conjugate() * (unsure * slack))
     m.power[i], path.age = max(power, abs2(get(f.g, i))), 0
-    matched, now = 0 * gain, gain * (path.coupled > 0)
+    matched = now = 0 * get(f.g, i)
     for j in range(s.count):
         matched += get(m.coupling, j * f.row + i) * get(m.previous, j)
         now += get(m.coupling, j * f.row + i) * get(f.g, j)
     put(m.matched, i, matched)
-    put(m.sum_g, i, get(f.g, i) * s.tick_used)
     motion.restart(m, i, now, unsure, s.t[10] * (which == scan.POWER))
-    scan.explain(t.scan, line, at, path.tap, path.lag, min(_alike_bar(s), 0.9))
+    scan.explain(t, line, at, path.tap, fast, slow, share)
     s.quiet = 0
+
+
+@rare_step
+def hidden_neighbour(t: Tracker, line: Line, at: int, turn: int) -> int:
+    """Try one tap next to a path, where like inputs hide it from the scan. Return it, or -1."""
+    s = t.scalars[0]
+    path, side = t.paths[turn // 2 % s.count], turn % 2 * 2 - 1
+    tap = path.tap + side
+    if not (0 <= path.delay + side < line.num_taps and t.scan.idle[tap]):
+        return -1
+    share = regress(t, line, at, path.lag + side, s.count)
+    squared_sum = abs2(_novel_sum(t, t.scan.slow, tap, s.count))
+    return tap if squared_sum > s.t[17] * share * s.slow_var * s.colour * s.tails else -1
 
 
 @rare_step
@@ -118,7 +124,7 @@ def trust_seeds(t: Tracker, line: Line, at: int) -> None:
     s, f, m = t.scalars[0], t.kalman, t.motion
     for i in range(s.count):
         here = at + t.paths[i].lag
-        energy = scan.likeness(line, here, here).real
+        energy = likeness(line, here, here).real
         if energy > 0 and variance(f, i) == 0:
             seen = max(min(ECHO, s.clock - t.paths[i].delay), 1)
             unsure = s.measure_var * seen / (energy * _SEED_SAMPLES)
@@ -165,7 +171,7 @@ def _drop(t: Tracker, i: int) -> None:
     t.paths[i] = t.paths[last]
     for vector in (f.g, f.s, f.kg, f.ks, m.matched, m.previous, m.sum_g, m.sum_ue):
         _close_gap(vector, i, last, 1, 1)
-    for reals in (f.keep, f.pull, f.drive, m.power, m.doubt, m.sum_uu):
+    for reals in (f.keep, f.pull, f.drive, f.apart, m.power, m.doubt, m.sum_uu):
         _close_gap(reals, i, last, 1, 1)
     for matrix in (f.gg, f.sg, f.gs, f.ss, m.coupling):
         _close_gap(matrix, i * f.row, last * f.row, s.count, 1)
@@ -176,7 +182,7 @@ def _drop(t: Tracker, i: int) -> None:
         _close_gap(reals, i * MODELS, last * MODELS, MODELS, 1)
     _close_gap(f.u, i, last, BLOCK, f.row)
     s.count = last
-    _count_couples(t)
+    count_couples(t)
 
 
 @step
@@ -198,6 +204,7 @@ def review(t: Tracker) -> None:
     """Shrink each gain by the chance that it is only noise, and drop one path if it surely is."""
     s, f, m = t.scalars[0], t.kalman, t.motion
     needless, s.doubting = -1, 0
+    weakest, least = -1, np.inf
     for i in range(s.count):
         strength = abs2(get(f.g, i)) / (variance(f, i) * s.tails)
         odds = max(strength, -m.score[i * MODELS + ABSENT]) - s.log_size - s.t[13]
@@ -212,5 +219,8 @@ def review(t: Tracker) -> None:
             s.doubting = 1
         if _is_needless(t, i, strength):
             needless = i
+        if strength < least:
+            weakest, least = i, strength
+    needless = weakest if s.count > s.room else needless
     if needless >= 0:
         _drop(t, needless)
