@@ -135,6 +135,8 @@ def draw(rates: dict[str, dict[int, float]], channels: int, path: Path) -> None:
     axes.set_xscale("log")
     axes.set_yscale("symlog", linthresh=one_error, linscale=0.5)
     axes.set_xticks(TRAININGS, map(str, TRAININGS))
+    decades = 10.0 ** np.arange(np.ceil(np.log10(one_error)), 1)
+    axes.set_yticks([0, *decades])
     axes.minorticks_off()
     axes.set(xlabel="training symbols", ylabel="symbol error rate", ylim=(0, 1))
     axes.set_title(f"QPSK, 4 paths over 40 symbols, 20 dB SNR, {channels} channels")
