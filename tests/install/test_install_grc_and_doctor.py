@@ -25,7 +25,8 @@ def test_doctor_finds_each_broken_link_and_undo_leaves_nothing(user):
 
     lines = user.run(SPARLS, "install-grc").splitlines()
     written = [Path(line.removeprefix("wrote ")) for line in lines if line.startswith("wrote ")]
-    assert sorted(written) == [path for path in user.our_files() if path.is_file()][: len(written)]
+    found = [path for path in user.our_files() if path.is_file() and path.suffix != ".pyc"]
+    assert sorted(written) == found
     assert user.imported_from(SYSTEM_PYTHON) == ROOT / "python" / "sparls"
 
     written[0].write_text(written[0].read_text() + "# older\n")
