@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 import csv
+import os
 import socket
 import sqlite3
 import subprocess
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import pytest
 from gnuradio.sparls.cli import main
-from gnuradio.sparls.study import figures, grid, runner
+from gnuradio.sparls.study import figures, grid, runner, workers
 from gnuradio.sparls.study.checkpoint import Checkpoint
 
 SMALL = "--taps 12 --paths 2 --noise-var 1e-3 --doppler 0 2e-3 --samples 400 --trials 7"
@@ -110,20 +111,39 @@ def test_two_processes_give_the_same_numbers(tmp_path, expected, no_pictures):
     assert read(tmp_path / "grid.csv") == expected
 
 
-def test_dask_gives_the_same_numbers(tmp_path, expected, no_pictures):
+def test_a_killed_process_is_reported_with_the_way_to_resume():
+    with workers.workers(2, None) as spread, pytest.raises(OSError, match="same command resumes"):
+        list(spread(os._exit, [1]))
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    """One thread in one process, on loopback: the case in which joblib would bypass Dask."""
     distributed = pytest.importorskip("distributed")
     loopback = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0")
     with distributed.LocalCluster(
-        n_workers=1, threads_per_worker=2, host="127.0.0.1", scheduler_port=0, **loopback
-    ) as cluster:
-        assert study(tmp_path, f"{GRID} --scheduler {cluster.scheduler_address}") == 0
-        assert cluster.scheduler.n_tasks >= 4
+        n_workers=1, threads_per_worker=1, host="127.0.0.1", scheduler_port=0, **loopback
+    ) as started:
+        yield started
+
+
+def test_dask_gives_the_same_numbers(tmp_path, expected, no_pictures, cluster, monkeypatch):
+    monkeypatch.setattr(workers, "DASK_BACKLOG", 3)
+    before = cluster.scheduler.n_tasks
+    assert study(tmp_path, f"{GRID} --scheduler {cluster.scheduler_address}") == 0
+    assert cluster.scheduler.n_tasks - before >= 4
     assert read(tmp_path / "grid.csv") == expected
+
+
+def test_a_dask_worker_with_other_code_is_refused(tmp_path, cluster, monkeypatch, capsys):
+    monkeypatch.setattr(runner, "code_digest", lambda: "another version")
+    assert study(tmp_path, f"{GRID} --scheduler {cluster.scheduler_address}") == 1
+    assert "has other gr-sparls code" in capsys.readouterr().err
 
 
 def test_a_scheduler_that_does_not_answer_is_named(tmp_path, monkeypatch, capsys):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(runner, "DASK_TIMEOUT", 0.3)
+    monkeypatch.setattr(workers, "DASK_TIMEOUT", 0.3)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"

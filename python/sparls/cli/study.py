@@ -11,8 +11,9 @@ from ..channels import JakesChannel
 from ..filters import ALGORITHMS
 from ..study import figures, grid, paper, report
 from ..study.checkpoint import Checkpoint
-from ..study.runner import Runner, workers
+from ..study.runner import Runner
 from ..study.trial import SNAPSHOTS, Cell
+from ..study.workers import workers
 
 # A trial's length unless told: this many samples a tap, and no fewer than at the paper's length.
 SAMPLES_PER_TAP = 60
@@ -124,8 +125,8 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError(f"--out must name a folder, and {args.out} is a file")
     args.out.mkdir(parents=True, exist_ok=True)
     checkpoint = Checkpoint(args.out / "trials.sqlite")
-    with closing(checkpoint), workers(args.jobs, args.scheduler):
-        runner = Runner(checkpoint, args.trials)
+    with closing(checkpoint), workers(args.jobs, args.scheduler) as spread:
+        runner = Runner(checkpoint, spread, args.trials)
         if args.search:
             tables, rows = paper.search(runner, cells, args.forgetting, args.gamma)
             _publish(args.out / "search", rows, report.search_summary(rows))

@@ -1,25 +1,23 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Spread trials over cores or a Dask cluster, and skip those already done."""
+"""Cut the trials into batches, run those not yet done, and gather their scores."""
 
 import hashlib
+import platform
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
-import joblib
 import numpy as np
 from tqdm import tqdm
 
 from .checkpoint import Checkpoint
 from .scores import Scores
 from .trial import Cell, Contender, Score, run_trials
+from .workers import Spread
 
 # Trials in one task. More cut the cost of scheduling; fewer lose less to an interruption.
 BATCH = 5
-# Seconds to wait for a Dask scheduler to answer, and again for its first worker.
-DASK_TIMEOUT = 30
 
 
 @cache
@@ -44,14 +42,14 @@ class Batch(NamedTuple):
 
 
 class Runner:
-    """Runs ``trials`` trials of each cell on joblib's current backend."""
+    """Runs ``trials`` trials of each cell."""
 
-    def __init__(self, checkpoint: Checkpoint, trials: int) -> None:
-        self._checkpoint = checkpoint
+    def __init__(self, checkpoint: Checkpoint, spread: Spread, trials: int) -> None:
+        self._checkpoint, self._spread = checkpoint, spread
         self.trials = trials
 
     def with_trials(self, trials: int) -> "Runner":
-        return Runner(self._checkpoint, trials)
+        return Runner(self._checkpoint, self._spread, trials)
 
     def run(self, title: str, plan: Mapping[Cell, Sequence[Contender]]) -> Iterator[Scores]:
         """Finish the trials of every cell of the plan, then yield their scores, cell by cell."""
@@ -64,8 +62,7 @@ class Runner:
             for contender in plan[cell]:
                 contender.build(cell)
         with tqdm(desc=title, total=total, initial=done, unit="trial", smoothing=0.05) as progress:
-            parallel = joblib.Parallel(return_as="generator_unordered", batch_size=1)
-            for batch, values in parallel(joblib.delayed(_run_batch)(b) for b in pending):
+            for batch, values in self._spread(partial(_run_batch, code_digest()), pending):
                 self._checkpoint[batch.key] = values
                 progress.update(len(values))
         for cell in plan:
@@ -77,39 +74,7 @@ class Runner:
         return [Batch(cell, contenders, trials[first : first + BATCH]) for first in trials[::BATCH]]
 
 
-def _run_batch(batch: Batch) -> tuple[Batch, np.ndarray]:
+def _run_batch(digest: str, batch: Batch) -> tuple[Batch, np.ndarray]:
+    if digest != code_digest():
+        raise ValueError(f"{platform.node()} has other gr-sparls code than this study began with")
     return batch, run_trials(*batch)
-
-
-@contextmanager
-def workers(jobs: int | None, scheduler: str | None) -> Iterator[None]:
-    """Send trials to a Dask scheduler, or else to ``jobs`` local processes (None: all cores)."""
-    if scheduler is None:
-        with joblib.parallel_config(n_jobs=jobs or -1):
-            yield
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ImportError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
-    try:
-        client = Client(scheduler, timeout=DASK_TIMEOUT)
-    except (OSError, ValueError) as error:
-        raise OSError(
-            f"no Dask scheduler answers at {scheduler} ({error}): "
-            "give the address that `dask scheduler` prints"
-        ) from None
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=DASK_TIMEOUT)
-        except Exception as error:  # Dask's timeout has another type in each version
-            raise OSError(f"{error} Start one with `dask worker {scheduler}`") from None
-        answers = client.run(_worker_digest, on_error="return")
-        if others := [worker for worker, digest in answers.items() if digest != code_digest()]:
-            raise ValueError(f"install this version of gr-sparls on {', '.join(others)}")
-        with joblib.parallel_config(backend="dask", n_jobs=-1):
-            yield
-
-
-def _worker_digest() -> str:
-    return code_digest()
