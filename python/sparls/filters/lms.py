@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from . import checks, fir, jit
+from . import checks, fir, jit, watch
 from .base import RUNAWAY, AdaptiveFilter, record
 from .delay_line import LOST, Line, abs2
 from .lanes import (
@@ -20,16 +20,16 @@ from .lanes import (
     muladd,
     padded,
     planes,
-    power,
     put,
     swap_float_mode,
-    total,
     zeros,
 )
 
 # As a burst leaves the delay line, NLMS would divide noise by almost nothing. It divides by no less
 # than this share of the recent energy: calm at the ends of bursts, against speed after a step down.
 _ENERGY_FLOOR = 1e-2
+_RECOUNT = 1e-6  # the fall at which the running energy has lost too many digits, and is summed anew
+_SILENCE = 1e-30  # a delay line with less energy than this teaches nothing
 
 
 class _State(NamedTuple):
@@ -38,21 +38,52 @@ class _State(NamedTuple):
 
 
 @jit.step
-def _energy(line: Line, at: int) -> float:
-    energy = power(zeros(line.x))
-    for k in range(line.num_inputs):
-        for i in range(0, line.num_taps, SINGLES):
-            energy = energy + first(power(load(line.x, k * line.span + at + i)), line.num_taps - i)
-    return total(energy)
+def _track_energy(s: Any, line: Line, at: int) -> None:
+    for place in range(at, line.num_inputs * line.span, line.span):
+        s.energy += abs2(get(line.x, place)) - abs2(get(line.x, place + line.num_taps))
+    s.most_energy = max(s.most_energy, s.energy)
+    if s.energy < _RECOUNT * s.most_energy:
+        energy = 0.0
+        for place in range(at, line.num_inputs * line.span, line.span):
+            for j in range(line.num_taps):
+                energy += abs2(get(line.x, place + j))
+        s.energy = s.most_energy = energy
 
 
 @jit.step
 def _descend(taps: Planes, line: Line, at: int, scaled_error: Any) -> None:
-    row = fir.row_length(line)
+    row, whole = fir.row_length(line), (line.num_taps - 1) // SINGLES * SINGLES
     for k in range(line.num_inputs):
-        for i in range(0, line.num_taps, SINGLES):
-            u = first(load(line.x, k * line.span + at + i), line.num_taps - i)
-            put(taps, k * row + i, muladd(conj(u), scaled_error, load(taps, k * row + i)))
+        here, start = k * line.span + at, k * row
+        for i in range(0, whole, SINGLES):
+            u = conj(load(line.x, here + i))
+            put(taps, start + i, muladd(u, scaled_error, load(taps, start + i)))
+        u = first(conj(load(line.x, here + whole)), line.num_taps - whole)
+        put(taps, start + whole, muladd(u, scaled_error, load(taps, start + whole)))
+
+
+@jit.rare_step
+def _drop_taps(state: _State, line: Line, diverged: bool) -> None:
+    s = state.scalars[0]
+    s.restarts += diverged
+    if diverged:  # the user is told, so from now on harmful taps need not run away before they go
+        s.has_diverged, s.alerting_fall = True, np.inf
+    for i in range(0, line.num_inputs * fir.row_length(line), SINGLES):
+        put(state.taps, i, zeros(state.taps))
+
+
+@jit.step
+def _learn(state: _State, line: Line, at: int, d: Any, y: Any) -> None:
+    s = state.scalars[0]
+    s.floor = max(s.floor * s.floor_decay, _ENERGY_FLOOR * s.energy)
+    if s.energy <= _SILENCE:
+        return
+    rate = s.step / max(s.energy, s.floor) if s.normalise else s.step
+    overflows = not rate * rate * (1 + abs2(d - y)) * (1 + s.energy) < 1e74
+    if overflows or watch.verdict(s, d, y) != watch.KEEP:
+        _drop_taps(state, line, overflows or s.has_diverged)
+    else:
+        _descend(state.taps, line, at, (d - y) * np.float32(rate))
 
 
 @jit.kernel
@@ -61,24 +92,19 @@ def lms(
 ) -> int:
     """The kernel of :class:`Lms` and :class:`Nlms`."""
     s, mode = state.scalars[0], swap_float_mode(NO_DENORMALS)
-    floor_decay = 1 - 4 / (line.num_taps + 8)
-    n = start
-    while n < stop:
+    for n in range(start, stop):
         d, y = get(line.d, at), fir.output(state.taps, line, at)
-        s.peak = max(s.peak, abs2(d))
-        if not abs2(y) < np.inf or (adapt and not s.normalise and abs2(y) > RUNAWAY * s.peak > 0):
-            break
+        _track_energy(s, line, at)
+        s.peak = max(s.peak, abs2(d), s.first_gain * s.energy)
+        if not abs2(y) < 1e70 or (adapt and not s.normalise and abs2(y) > RUNAWAY * s.peak > 0):
+            _drop_taps(state, line, True)
+            y = d - d
         error[n] = 0 if line.marks[at] & LOST else d - y
         if adapt and not line.marks[at]:
-            rate = s.step
-            if s.normalise:
-                energy = _energy(line, at)
-                s.floor = max(s.floor * floor_decay, _ENERGY_FLOOR * energy)
-                rate = rate / max(energy, s.floor) if energy > 0 else 0.0
-            _descend(state.taps, line, at, rate * (d - y))
-        n, at = n + 1, at - 1
+            _learn(state, line, at, d, y)
+        at -= 1
     swap_float_mode(mode)
-    return n
+    return stop
 
 
 class Lms(AdaptiveFilter):
@@ -103,18 +129,33 @@ class Lms(AdaptiveFilter):
         return {"step": 0.2 if cls._normalise else 0.1 / (num_taps * input_power)}
 
     def _new_state(self) -> _State:
-        scalars = record(step=float, normalise=bool, peak=float, floor=float)
-        return _State(scalars, planes(self.num_inputs * padded(self.num_taps), self.dtype))
+        scalars = record(
+            **dict.fromkeys(("step", "energy", "most_energy", "floor", "floor_decay"), float),
+            **dict.fromkeys(("peak", "first_gain"), float),
+            **dict.fromkeys(("normalise", "has_diverged"), bool),
+            restarts=np.int64,
+            **watch.FIELDS,
+        )
+        scalars["normalise"], scalars["floor_decay"] = self._normalise, 1 - 4 / (self.num_taps + 8)
+        scalars["most_energy"] = np.inf  # the first sample counts what is in the delay line
+        size = self.num_inputs * padded(self.num_taps)
+        watch.tune_for_gradient(scalars, size, can_diverge=not self._normalise)
+        return _State(scalars, planes(size, self.dtype))
+
+    def _advance(self, at: int, error: NDArray[Any], start: int, stop: int, adapt: bool) -> int:
+        done, s = super()._advance(at, error, start, stop, adapt), self._state.scalars[0]
+        self.restarts, s["restarts"] = self.restarts + int(s["restarts"]), 0
+        return done
 
     def _tune(self) -> None:
         self._state.scalars["step"] = self.step
-        self._state.scalars["normalise"] = self._normalise
 
     def _read_taps(self) -> NDArray[Any]:
         return fir.read_rows(self._state.taps, self.num_inputs, self.num_taps)
 
     def _write_taps(self, taps: NDArray[Any]) -> None:
         fir.write_rows(taps, self._state.taps)
+        self._state.scalars["first_gain"] = np.sum(np.abs(taps.astype(complex)) ** 2)
 
 
 class Nlms(Lms):

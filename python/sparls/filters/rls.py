@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from . import checks
+from . import checks, watch
 from .base import AdaptiveFilter, record
 from .delay_line import LOST, Line, abs2
 from .jit import kernel, rare_step, step
@@ -14,8 +14,12 @@ from .lanes import (
     DOUBLES,
     NO_DENORMALS,
     Planes,
+    conj,
+    first,
     get,
     join,
+    larger,
+    largest,
     load,
     muladd,
     padded,
@@ -31,21 +35,28 @@ from .lanes import (
 # The next three are in units of one over the input power.
 _FIRST_P = 1e2  # P at the start: bias in the first samples, against noise in them
 _LARGEST_P = 1e4  # the cap on P's diagonal: how weakly excited a direction may be, against wind-up
-_HOPELESS = 1e10  # an innovation above this leaves float64 too few digits: P starts again
-_SKEW = 1e3  # how far rounding's skew part of P may grow before it is removed
-_WATCH = 64  # samples between checks for a memory that is stale after a step down in power
-_STEP_DOWN = 1e-3  # the fall in input power that counts as such a step
+_HOPELESS = 1e10  # an innovation above this leaves float64 too few digits: the filter starts afresh
+_LARGEST_SCALE = 1e6  # when P's common factor is multiplied out: work against range
+_SILENCE = 1e-30  # a delay line with less energy than this teaches nothing
 
 
 class _State(NamedTuple):
+    """``P = scale * (Q - v v*)``: the next pass over ``Q`` applies the update.
+
+    ``Q`` is kept as its real diagonal, which is up to date, and its columns above the diagonal,
+    each padded to whole registers. So it cannot lose its symmetry, which is how RLS blows up.
+    """
+
     scalars: NDArray[Any]
     taps: Planes
     u: Planes
-    p: Planes  # P is held as p - v v*: the next pass over p applies the update
+    upper: Planes
+    diagonal: Planes
     v: Planes
-    spare: Planes
+    gain: Planes
+    lower_gain: Planes
     size: int
-    row: int
+    area: int
 
 
 @step
@@ -55,108 +66,112 @@ def _gather(state: _State, line: Line, at: int) -> tuple[Any, float]:
         for j in range(line.num_taps):
             put(state.u, k * line.num_taps + j, get(line.x, k * line.span + at + j))
     y, energy = zeros(state.u), power(zeros(state.u))
-    for i in range(0, state.row, DOUBLES):
+    for i in range(0, state.size, DOUBLES):
         y = muladd(load(state.taps, i), load(state.u, i), y)
         energy = energy + power(load(state.u, i))
     return total(y), total(energy)
 
 
 @step
-def _observe(state: _State, e: Any, growth: float) -> bool:
-    """Take in the regressor u and its error e, after P has grown. Return whether P is sound."""
-    p, u, v, spare = state.p, state.u, state.v, state.spare
-    for j in range(state.size):
-        pending = -growth * get(v, j).conjugate()
-        even = odd = zeros(u)
-        for i in range(0, state.row, DOUBLES):
-            entry = muladd(load(v, i), pending, load(p, j * state.row + i) * growth)
-            put(p, j * state.row + i, entry)
+def _multiply(state: _State) -> None:
+    """Apply the pending update, and leave ``Q conj(u)`` in two parts: one for each triangle."""
+    upper, u, v, gain = state.upper, state.u, state.v, state.gain
+    for i in range(0, state.size, DOUBLES):
+        put(gain, i, conj(load(u, i)) * load(state.diagonal, i))
+    here = 0
+    for j in range(1, state.size):
+        pending, u_j = -get(v, j).conjugate(), get(u, j).conjugate()
+        even = odd = zeros(u)  # two sums, so that each multiply-add need not wait for the last
+        for i in range(0, j, DOUBLES):
+            entry = muladd(load(v, i), pending, load(upper, here))
+            if i + DOUBLES > j:
+                entry = first(entry, j - i)
+            put(upper, here, entry)
+            put(gain, i, muladd(entry, u_j, load(gain, i)))
             even, odd = odd, muladd(entry, load(u, i), even)
-        put(spare, j, total(even + odd).conjugate())
-    spread = zeros(u)
-    for i in range(0, state.row, DOUBLES):
-        spread = muladd(load(u, i), load(spare, i), spread)
-    innovation = 1 + total(spread).real
+            here += DOUBLES
+        put(state.lower_gain, j, total(even + odd).conjugate())
+
+
+@step
+def _observe(state: _State, e: Any) -> bool:
+    """Take in the regressor u and its error e. Return whether P is sound."""
+    s, spread = state.scalars[0], zeros(state.u)
+    _multiply(state)
+    for i in range(0, state.size, DOUBLES):
+        put(state.gain, i, load(state.gain, i) + load(state.lower_gain, i))
+        spread = muladd(load(state.u, i), load(state.gain, i), spread)
+    innovation = 1 + s.scale * total(spread).real
     if not 1 <= innovation < _HOPELESS:
         return False
-    for i in range(0, state.row, DOUBLES):
-        put(state.taps, i, muladd(load(spare, i), e / innovation, load(state.taps, i)))
-        put(v, i, load(spare, i) * (1 / np.sqrt(innovation)))
-    state.scalars[0].work += 2 * state.size**2 + 2 * state.size
-    state.scalars[0].scalings += state.size**2 + state.size
+    share, variance = s.scale / innovation, zeros(state.diagonal)
+    for i in range(0, state.size, DOUBLES):
+        put(state.taps, i, muladd(load(state.gain, i), e * share, load(state.taps, i)))
+        v = load(state.gain, i) * np.sqrt(share)
+        put(state.v, i, v)
+        put(state.diagonal, i, load(state.diagonal, i) - power(v))
+        variance = larger(variance, load(state.diagonal, i))
+    s.variance = largest(variance)
+    s.work += 3 * state.size * (state.size - 1) // 2 + 2 * state.size
+    s.scalings += 3 * state.size
     return True
 
 
 @rare_step
-def _restart_memory(state: _State, input_power: float) -> None:
-    s = state.scalars[0]
-    for j in range(state.size):
-        for i in range(0, state.row, DOUBLES):
-            put(state.p, j * state.row + i, zeros(state.p))
-        put(state.p, j * state.row + j, s.first_p / input_power)
-        put(state.v, j, 0.0)
-    s.level, s.weight, s.first_p = input_power, 1.0, _FIRST_P
+def _rescale(state: _State, factor: float) -> None:
+    for i in range(0, state.area, DOUBLES):
+        put(state.upper, i, load(state.upper, i) * factor)
+    for i in range(0, state.size, DOUBLES):
+        put(state.diagonal, i, load(state.diagonal, i) * factor)
+        put(state.v, i, load(state.v, i) * np.sqrt(factor))
+    state.scalars[0].scale = 1.0
+    state.scalars[0].scalings += state.size * (state.size + 1) // 2
 
 
 @rare_step
-def _make_hermitian(state: _State) -> None:
-    for j in range(state.size):
-        for i in range(j + 1):
-            upper, lower = j * state.row + i, i * state.row + j
-            mean = 0.5 * (get(state.p, upper) + get(state.p, lower).conjugate())
-            put(state.p, upper, mean)
-            put(state.p, lower, mean.conjugate())
-
-
-@step
-def _restrain(state: _State) -> bool:
-    """Pin the least known tap where it is, if its variance is past the cap.
-
-    Return whether P is still far past it, in which case forgetting must pause.
-    """
-    worst, variance = 0, 0.0
-    for j in range(state.size):
-        diagonal = get(state.p, j * state.row + j).real - abs2(get(state.v, j))
-        if diagonal > variance:
-            worst, variance = j, diagonal
-    cap = _LARGEST_P / state.scalars[0].level
-    if variance > cap:
-        for i in range(0, state.row, DOUBLES):
-            put(state.u, i, zeros(state.u))
-        put(state.u, worst, np.sqrt(10 / cap))
-        if not _observe(state, 0 * get(state.u, 0), 1.0):
-            state.scalars[0].level = 0.0
-    return variance > 100 * cap
-
-
-@step
-def _is_stale(s: Any, input_power: float, d: Any, e: Any) -> bool:
-    """Whether a far louder past holds the taps where they now do harm."""
-    s.watched += 1
-    s.recent_x += input_power
-    s.harm += abs2(e) - 1.25 * abs2(d)
-    if s.watched < _WATCH:
-        return False
-    stale = s.harm > 0 and s.recent_x < _STEP_DOWN * _WATCH * s.level
-    s.watched, s.recent_x, s.harm = 0, 0.0, 0.0
-    return stale
-
-
-@step
-def _learn(state: _State, input_power: float, d: Any, e: Any) -> None:
+def _start_afresh(state: _State, input_power: float) -> None:
+    """Set P for a filter that has seen no data. The taps go too, unless ``seeded``."""
     s = state.scalars[0]
-    if s.level == 0 or _is_stale(s, input_power, d, e):
-        _restart_memory(state, input_power)
+    for i in range(0, state.area, DOUBLES):
+        put(state.upper, i, zeros(state.upper))
+    for j in range(state.size):
+        put(state.diagonal, j, (1 / state.size if s.seeded else _FIRST_P) / input_power)
+        put(state.v, j, 0.0)
+        if not s.seeded:
+            put(state.taps, j, 0.0)
+    s.level, s.weight, s.scale, s.seeded, s.paused = input_power, 1.0, 1.0, False, False
+
+
+@step
+def _aim_pin(state: _State, cap: float) -> None:
+    """Make u an observation that the least known tap is where it is."""
+    s = state.scalars[0]
+    worst = 0
+    for j in range(state.size):
+        put(state.u, j, 0.0)
+        if get(state.diagonal, j) == s.variance:
+            worst = j
+    put(state.u, worst, np.sqrt(10 / cap))
+
+
+@step
+def _learn(state: _State, input_power: float, e: Any) -> None:
+    s = state.scalars[0]
     s.weight = s.forgetting * s.weight + 1
     s.level += (input_power - s.level) / s.weight
-    growth = 1.0 if s.paused else 1 / s.forgetting
-    if not _observe(state, e, growth):
-        _restart_memory(state, input_power)
-    s.paused = _restrain(state)
-    s.skew *= growth * 1.0001
-    if s.skew > _SKEW:
-        _make_hermitian(state)
-        s.skew = 1.0
+    if not s.paused:
+        s.scale *= s.growth
+    if s.scale > _LARGEST_SCALE:
+        _rescale(state, s.scale)
+    cap = _LARGEST_P / s.level
+    for pinning in (False, True):
+        if not _observe(state, 0 * e if pinning else e):
+            _start_afresh(state, input_power)
+            break
+        s.paused = s.scale * s.variance > 100 * cap  # the pins cannot keep up with forgetting
+        if pinning or s.scale * s.variance <= cap:
+            break
+        _aim_pin(state, cap)
 
 
 @kernel
@@ -173,9 +188,18 @@ def rls(
         d = get(line.d, at)
         error[n] = 0 if line.marks[at] & LOST else d - y
         s.work += state.size
-        s.filled = min(s.filled + 1, line.num_taps) if energy > 0 else 0
-        if adapt and not line.marks[at] and energy > 0:
-            _learn(state, energy / (s.filled * line.num_inputs), d, d - y)
+        s.filled = min(s.filled + 1, line.num_taps) if energy > _SILENCE else 0
+        if adapt and not line.marks[at] and s.filled:
+            input_power = energy / (s.filled * line.num_inputs)
+            verdict = watch.verdict(s, d, y)
+            if verdict != watch.KEEP or s.level == 0:
+                s.seeded |= verdict == watch.DROP_MEMORY
+                y = y if s.seeded else 0 * y
+                _start_afresh(state, input_power)
+            _learn(state, input_power, d - y)
+        elif adapt and not s.filled and s.weight * _FIRST_P > 1:
+            s.weight *= s.forgetting  # silence ages the memory, down to that of a new filter
+            s.scale *= s.growth
         n, at = n + 1, at - 1
     swap_float_mode(mode)
     return n
@@ -188,8 +212,8 @@ class Rls(AdaptiveFilter):
 
         P = P / forgetting;  k = P conj(u) / (1 + u^T P conj(u));  h += k e;  P -= k u^T P
 
-    On input that excites every tap that is all. Otherwise the diagonal of ``P`` is capped, silence
-    is skipped, and a memory that a 30 dB step down in power has left stale is dropped.
+    On input that excites every tap that is all. Otherwise the diagonal of ``P`` is capped, and
+    a memory that a step in power has left stale is dropped.
     """
 
     max_taps = 8192
@@ -221,23 +245,26 @@ class Rls(AdaptiveFilter):
 
     def _new_state(self) -> _State:
         scalars = record(
-            **dict.fromkeys(("forgetting", "first_p", "level", "weight", "skew"), float),
-            **dict.fromkeys(("recent_x", "harm"), float),
-            **dict.fromkeys(("watched", "filled", "work", "scalings"), np.int64),
-            paused=bool,
+            **dict.fromkeys(("forgetting", "growth", "scale", "variance", "level"), float),
+            **dict.fromkeys(("filled", "work", "scalings"), np.int64),
+            **dict.fromkeys(("paused", "seeded"), bool),
+            weight=float,
+            **watch.FIELDS,
         )
-        scalars["first_p"], scalars["skew"] = _FIRST_P, 1
         size, wide = self.num_inputs * self.num_taps, np.promote_types(self.dtype, np.float64)
-        row = padded(size, DOUBLES)
-        taps, u, v, spare = (planes(row, wide) for _ in range(4))
-        return _State(scalars, taps, u, planes(size * row, wide), v, spare, size, row)
+        area = sum(padded(column, DOUBLES) for column in range(size))
+        taps, u, v, gain, lower_gain = (planes(size, wide) for _ in range(5))
+        upper, diagonal = planes(area, wide), planes(size, np.float64)
+        return _State(scalars, taps, u, upper, diagonal, v, gain, lower_gain, size, area)
 
     def _tune(self) -> None:
-        self._state.scalars["forgetting"] = self.forgetting
+        s = self._state.scalars
+        s["forgetting"], s["growth"] = self.forgetting, 1 / max(self.forgetting, 1e-6)
+        watch.tune_for_least_squares(s, self._state.size, self.forgetting)
 
     def _read_taps(self) -> NDArray[Any]:
         return join(self._state.taps[..., : self._state.size])
 
     def _write_taps(self, taps: NDArray[Any]) -> None:
         split(taps.ravel(), self._state.taps)
-        self._state.scalars["first_p"] = 1 / taps.size  # as sure as after one filter length
+        self._state.scalars["seeded"] = True  # P then starts as sure as after one filter length

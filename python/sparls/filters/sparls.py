@@ -6,12 +6,14 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from . import checks
+from . import checks, watch
 from .base import AdaptiveFilter, record
-from .lanes import join, padded, planes, split
-from .sparls_kernel import SLOT, State, sparls
+from .lanes import PADDING, join, padded, planes, split
+from .sparls_kernel import sparls
+from .sparls_slots import SLOT, State
 
 _FIRST_SLOTS = 16  # columns allocated at the start; they double when they run out
+_SLACK = 8  # with this many times the columns in use, most are given back
 
 
 class Sparls(AdaptiveFilter):
@@ -84,51 +86,64 @@ class Sparls(AdaptiveFilter):
 
     def _new_state(self) -> State:
         scalars = record(
-            **dict.fromkeys(("forgetting", "threshold", "step", "curvature", "peak"), float),
-            **dict.fromkeys(("iterations", "passes_left", "count", "settling"), np.int64),
-            **dict.fromkeys(("work", "scalings"), np.int64),
+            **dict.fromkeys(("forgetting", "growth", "threshold", "unit", "step"), float),
+            **dict.fromkeys(("weight", "curvature", "strongest", "learned_energy"), float),
+            **dict.fromkeys(("peak", "first_gain"), float),
+            **dict.fromkeys(("iterations", "passes_left", "count", "seeded", "clock"), np.int64),
+            **dict.fromkeys(("settle", "settling", "restarts", "work", "scalings"), np.int64),
+            **watch.FIELDS,
         )
-        scalars["curvature"] = 1
-        row = padded(self.num_taps)
-        size = self.num_inputs * row
-        closed = planes(size, np.float32)
+        inputs, row = self.num_inputs, padded(self.num_taps)
+        size = inputs * row
+        scalars["weight"], scalars["curvature"], scalars["count"] = 1, 1, inputs
+        g, h, delta, slot_u, slot_g = (planes(size, self.dtype) for _ in range(5))
+        closed, diagonal, usable = (planes(size, np.float32) for _ in range(3))
+        last_taps = np.arange(row - 1, size, row)
         closed[:size] = np.arange(size) % row < self.num_taps
-        g, h, delta, old_g = (planes(size, self.dtype) for _ in range(4))
-        self._state = State(scalars, g, closed, np.zeros(0, SLOT), h, delta, old_g, g, row, size)
-        self._grow(self.num_inputs + _FIRST_SLOTS)
-        self._open(np.arange(row - 1, size, row))
+        usable[:inputs], closed[last_taps] = closed[last_taps], 0
+        slots = np.zeros(inputs, SLOT)
+        slots["tap"], slots["lag"] = last_taps, np.arange(inputs) * self._line.arrays.span + row - 1
+        pitch = size | PADDING  # an odd multiple keeps the columns in different cache sets
+        columns = planes(inputs * pitch + 1, self.dtype)
+        by_slot = (h, delta, slot_u, slot_g, diagonal, usable)
+        self._state = State(scalars, g, closed, slots, columns, *by_slot, row, size, pitch)
+        self._resize(inputs + _FIRST_SLOTS)
         return self._state
 
-    def _grow(self, count: int) -> None:
+    def _resize(self, count: int) -> None:
         old = self._state
-        count, used = min(count, old.size), len(old.slots) * old.size
-        columns = planes(count * old.size + 1, self.dtype)
+        count, used = min(count, old.size), min(count, len(old.slots)) * old.pitch
+        columns = planes(count * old.pitch + 1, self.dtype)
         columns[..., :used] = old.columns[..., :used]
         self._state = old._replace(slots=np.resize(old.slots, count), columns=columns)
 
-    def _open(self, taps: NDArray[Any]) -> None:
-        """Give taps the next slots, in a state that has seen no data."""
-        state = self._state
-        slots = state.slots[state.scalars["count"][0] :][: len(taps)]
-        slots["tap"], slots["idle"] = taps, 0
-        slots["lag"] = taps // state.row * self._line.arrays.span + taps % state.row
-        state.closed[taps] = 0
-        state.scalars["count"] += len(taps)
+    def _advance(self, at: int, error: NDArray[Any], start: int, stop: int, adapt: bool) -> int:
+        done, s = super()._advance(at, error, start, stop, adapt), self._state.scalars[0]
+        self.restarts, s["restarts"] = self.restarts + int(s["restarts"]), 0
+        if len(self._state.slots) > _SLACK * max(s["count"], s["seeded"], _FIRST_SLOTS):
+            self._resize(len(self._state.slots) // 4)
+        return done
 
     def _attend(self) -> None:
-        if self._state.scalars["passes_left"][0]:
-            self._grow(2 * len(self._state.slots))
-        else:
-            super()._attend()
+        self._resize(2 * len(self._state.slots))
 
     def _tune(self) -> None:
-        s = self._state.scalars
-        s["forgetting"], s["iterations"] = self.forgetting, self.iterations
-        s["threshold"] = self.gamma * self.noise_var
-        s["step"] = 0 if self.alpha is None else self.alpha**2 / self.noise_var
+        s, closed, threshold = self._state.scalars, self._state.closed, self.gamma * self.noise_var
+        s["forgetting"], s["growth"] = self.forgetting, 1 / max(self.forgetting, 1e-30)
+        s["iterations"], s["threshold"] = self.iterations, min(threshold, 1e36)
+        s["step"] = 0  # the automatic one
+        if self.alpha is not None:
+            s["step"] = min(max(self.alpha * self.alpha / self.noise_var, 1e-300), 1e38)
+        # In this unit the gradient can be squared in float32, at any power of the signals.
+        s["unit"] = closed[closed > 0] = np.float32(1 / min(max(threshold, 1e-30), 1e30))
+        # With little data the cost's minimum is near zero, so known taps wait for half a memory.
+        size = self.num_inputs * self.num_taps
+        s["settle"] = max(2 * size, 0.5 / max(1 - self.forgetting, 0.025 / size))
+        watch.tune_for_least_squares(s, size, self.forgetting)
 
     def _active(self) -> NDArray[Any]:
-        return self._state.slots["tap"][: self._state.scalars["count"][0]]
+        s = self._state.scalars[0]
+        return self._state.slots["tap"][: max(s["count"], s["seeded"])]
 
     def _read_taps(self) -> NDArray[Any]:
         active, taps = self._active(), np.zeros(self._state.size, self.dtype)
@@ -136,10 +151,12 @@ class Sparls(AdaptiveFilter):
         return taps.reshape(self.num_inputs, -1)[:, : self.num_taps]
 
     def _write_taps(self, taps: NDArray[Any]) -> None:
+        """List the taps in the next slots. The kernel builds their columns, highest first."""
         rows = np.pad(taps, ((0, 0), (0, self._state.row - self.num_taps))).ravel()
-        new = np.setdiff1d(np.flatnonzero(rows), self._active())
-        self._grow(len(self._state.slots) + len(new))
-        self._open(new)
+        new = np.setdiff1d(np.flatnonzero(rows), self._active())[::-1]
+        self._resize(len(self._state.slots) + len(new))
+        s = self._state.scalars
+        self._state.slots["tap"][self.num_inputs :][: len(new)] = new
+        s["seeded"], s["settling"] = self.num_inputs + len(new), s["settle"]
+        s["first_gain"] = np.sum(np.abs(taps.astype(complex)) ** 2)
         split(rows[self._active()], self._state.h)
-        # With no data the cost's minimum is zero taps, so these are held until it has some.
-        self._state.scalars["settling"] = 2 * taps.size

@@ -1,0 +1,80 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Notices a step in power that has left a filter's memory, or its taps, useless.
+
+After a 60 dB step down, least squares needs 14 memories to outweigh the old samples. A pause looks
+like such a step, and there the old samples are all that is worth having. The two differ in the
+error: in a pause it is noise that swamps the output, and after a step it follows the output.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .delay_line import abs2
+from .jit import rare_step, step
+
+KEEP, DROP_MEMORY, DROP_TAPS = 0, 1, 2  # the verdicts; the last drops the memory too
+
+_WINDOW = 64  # samples behind one verdict: delay against chance
+_STEP = 1e-4  # the ratio of powers that counts as a step, and not as speech or a fade
+_STRIKES = 2  # windows in a row in which the taps must be wrong
+_SHARE = 0.25  # of one signal's power in another, for it to be more than chance
+
+FIELDS = {
+    **dict.fromkeys(("past_fade", "alerting_fall", "harmless", "patience", "grace"), float),
+    **dict.fromkeys(("sum_d", "sum_y", "sum_e", "past_d", "past_y", "past_windows"), float),
+    **dict.fromkeys(("watched", "windows", "strikes", "quiet_windows"), np.int64),
+    "sum_ye": complex,
+}
+
+
+def tune_for_least_squares(scalars: Any, size: int, forgetting: float) -> None:
+    """Set the :data:`FIELDS` of a filter of ``size`` taps with a memory."""
+    scalars["past_fade"] = forgetting ** (_WINDOW / 3)  # outlasts the filter's memory of a step
+    scalars["alerting_fall"], scalars["harmless"] = _STEP, 1e-3
+    scalars["patience"] = max(_STRIKES, 1 / _WINDOW / max(1 - forgetting, 1e-6))
+    scalars["grace"] = 1 + 2 * size / _WINDOW  # until the last path has arrived, d may well rise
+
+
+def tune_for_gradient(scalars: Any, size: int, *, can_diverge: bool) -> None:
+    """The same for a filter with no memory, whose taps go only if they add 10 dB to d."""
+    scalars["past_fade"] = 1 - _WINDOW / (3000 + 30 * size)
+    # One that diverges must be left to, so that the user hears of it.
+    scalars["alerting_fall"], scalars["harmless"] = _STEP if can_diverge else np.inf, 10
+    scalars["patience"] = scalars["grace"] = np.inf
+
+
+@rare_step
+def _judge(s: Any) -> int:
+    past = max(s.past_windows, 1.0)
+    past_d, past_y = s.past_d / past, s.past_y / past
+    fell = s.sum_d < s.alerting_fall * past_d or s.sum_y < s.alerting_fall * past_y
+    wrong = s.sum_e > s.harmless * s.sum_d > 0 and abs2(s.sum_ye) > _SHARE * s.sum_y * s.sum_e
+    audible = s.sum_y > _SHARE * s.sum_d
+    rose = s.windows > s.grace and _STEP * s.sum_d > past_d
+    s.strikes = s.strikes + 1 if fell and wrong else 0
+    s.quiet_windows = s.quiet_windows + 1 if fell and audible else 0
+
+    s.past_d = s.past_fade * s.past_d + s.sum_d
+    s.past_y = s.past_fade * s.past_y + s.sum_y
+    s.past_windows = s.past_fade * s.past_windows + 1
+    s.windows += 1
+    s.watched, s.sum_d, s.sum_y, s.sum_e, s.sum_ye = 0, 0.0, 0.0, 0.0, 0j
+
+    spoilt = s.strikes >= _STRIKES or (rose and not audible)
+    if not spoilt and s.quiet_windows < s.patience:
+        return KEEP
+    s.past_d, s.past_y, s.past_windows = 0.0, 0.0, 0.0
+    s.windows, s.strikes, s.quiet_windows = 0, 0, 0
+    return DROP_TAPS if spoilt else DROP_MEMORY
+
+
+@step
+def verdict(s: Any, d: Any, y: Any) -> int:
+    """Take in one sample and its output, and say what the filter should drop."""
+    s.sum_d += abs2(d)
+    s.sum_y += abs2(y)
+    s.sum_e += abs2(d - y)
+    s.sum_ye += y.conjugate() * (d - y)
+    s.watched += 1
+    return _judge(s) if s.watched == _WINDOW else KEEP
