@@ -57,13 +57,14 @@ def test_doctor_sees_a_numpy_that_hides_the_systems(user):
 
 def test_obstacles_get_one_clear_message(user):
     run(SYSTEM_PYTHON, "-m", "venv", "--without-pip", user.folder / "bare")
-    (user.home / ".local").touch()
+    (blocked := user.folder / "blocked" / ".local").parent.mkdir()
+    blocked.touch()
     for arguments, env, message in [
         (["--python", "absent"], {}, "cannot run"),
         (["--python", "false"], {}, "is not a working Python"),
         (["--python", "bare/bin/python"], {}, "GNU Radio Companion is not installed for"),
         ([], {"PYTHONNOUSERSITE": "1"}, "ignores the user's site folder"),
-        ([], {}, "cannot write"),
+        ([], {"HOME": str(blocked.parent)}, "cannot write"),
     ]:
         output = user.run(SPARLS, "install-grc", *arguments, env=env, status=1)
         assert_told(output, message)

@@ -28,6 +28,8 @@ def run(args: argparse.Namespace) -> int:
         removed = links.remove(companion)
         print("\n".join(f"removed {path}" for path in removed) or "There is nothing to undo.")
         return 0
+    if companion.unwritable:
+        raise OSError(f"Companion cannot write {companion.unwritable}. Make that folder writable.")
     if not companion.user_blocks:
         raise ValueError(
             f"GNU Radio Companion is not installed for {companion.executable}. Install it "

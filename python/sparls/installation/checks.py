@@ -132,6 +132,9 @@ def check_companion(companion_python: str | None) -> Iterator[Finding]:
     # In this order, since the loader of gnuradio.sparls may bring Numba with it.
     modules = ["numpy", "gnuradio.sparls", "numba", "gnuradio.sparls.blocks"]
     companion = inspect_companion(companion_python, modules)
+    if companion.unwritable:
+        yield Finding(f"Companion cannot write {companion.unwritable}", "make that folder writable")
+        return
     if not companion.user_blocks:
         reason = companion.error("gnuradio.gr") or "gnuradio.grc does not import"
         yield Finding(

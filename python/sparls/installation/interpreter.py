@@ -26,6 +26,7 @@ class Interpreter:
     modules: dict[str, dict[str, str]]  # for each, either "error" or "version" and "file"
     sparls_origin: str = ""  # the file that `import gnuradio.sparls` starts from
     user_blocks: str = ""  # Companion's folder for the user's own blocks
+    unwritable: str = ""  # that folder and the reason, if Companion fails to make it
     block_paths: list[str] = field(default_factory=list)
     has_gtk: bool = False
 

@@ -35,7 +35,12 @@ def describe(names: list[str]) -> dict[str, object]:
     facts["modules"] = {name: try_import(name) for name in names}
     with suppress(Exception):
         gr = import_module("gnuradio.gr")
-        config = import_module("gnuradio.grc.core.Config").Config(gr.version(), prefs=gr.prefs())
+        try:
+            settings = import_module("gnuradio.grc.core.Config")
+        except OSError as error:  # from 3.10.11 on, this import makes the user's block folder
+            facts["unwritable"] = f"{error.filename}: {error.strerror}"
+            raise
+        config = settings.Config(gr.version(), prefs=gr.prefs())
         facts["user_blocks"] = config.hier_block_lib_dir
         facts["block_paths"] = config.block_paths
     with suppress(Exception):
