@@ -47,6 +47,7 @@ class _Fields(AttributeTemplate):
 
 @lower_getattr_generic(Reference)
 def _read_field(context: Any, builder: Any, kind: Reference, value: Any, name: str) -> Any:
+    builder.function.attributes.add("optsize")  # as in `lanes`: its loops need no unrolling
     place = cgutils.gep_inbounds(builder, value, 0, kind.target.fields.index(name))
     if isinstance(kind.field(name), Reference):
         return place

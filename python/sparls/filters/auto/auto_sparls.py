@@ -11,12 +11,13 @@ from ..base import AdaptiveFilter
 from ..delay_line import fill_delay_line
 from ..lanes import join, split
 from .carrier import Carrier
-from .fallback import Fallback, dense_kind, replay_length, term_length
+from .fallback import Fallback, Rival, dense_kind, replay_length, term_length
 from .models import STATIC
-from .state import ECHO, Log, Tracker, new_tracker
+from .state import COLOURED, ECHO, MAX_PATHS, Log, Tracker, new_tracker
 from .tracker import DIVERGED, track
 
 _STATUS = ("noise_var", "memory", "frequency_offset")
+_CONFINED = 8  # the paths that the tracker keeps while the dense filter is far ahead
 _LONGEST_REST = 5  # the wait after a fruitless audit grows fourfold, this many times at most
 
 
@@ -144,6 +145,9 @@ class AutoSparls(AdaptiveFilter):
     def _read_taps(self) -> NDArray[Any]:
         if self._fallback and self._fallback.leads:
             return self._fallback.dense.taps().astype(self.dtype)
+        return self._path_taps()
+
+    def _path_taps(self) -> NDArray[Any]:
         t, count = self._state, self._state.scalars["count"][0]
         taps = np.zeros((self.num_inputs, t.scan.row), self.dtype)
         gains = join(t.kalman.g[..., :count]) * (1 - t.motion.doubt[:count])
@@ -220,8 +224,12 @@ class AutoSparls(AdaptiveFilter):
             self._restart()
         elif not fallback:
             self._wake(last_at)
-        elif not fallback.left and not fallback.review(last_at, self._dependence()):
-            self._rest(fallback)
+        elif not fallback.left:
+            rival = Rival(self._path_taps(), self._dependence(), s["input_colour"] > COLOURED)
+            if not fallback.review(last_at, rival):
+                self._rest(fallback)
+            confined = self._fallback and fallback.confines
+            s["room"] = min(len(self._state.paths), _CONFINED if confined else MAX_PATHS)
         self._amend_log(done)
         return done
 

@@ -15,6 +15,7 @@ from ..delay_line import Line
 Array = NDArray[Any]
 
 _BURST = 4.0  # an error this many times the usual is somebody else's signal, and counts for less
+LONGEST_BURST = 1 << 17  # samples; an error that stays high for longer is the new noise level
 _SURE = 2.5  # standard deviations by which the filter must be behind before it forgets faster
 
 
@@ -32,8 +33,18 @@ def energy(values: Array, weights: Array) -> float:
     return float(np.sum((values.real**2 + values.imag**2) * weights))
 
 
+def overlap(a: Array, b: Array) -> float:
+    """How many samples of the product of two signals are worth one independent one."""
+    first, second = np.abs(np.fft.fft([a, b], 2 * len(a))) ** 2
+    norm = first.mean() * second.mean()
+    return float(np.mean(first * second) / norm) if norm > 0 else 1.0
+
+
 class Dense(ABC):
-    """A dense filter. ``troubled`` says that its error is far above what it is used to."""
+    """A dense filter. ``troubled`` says that its error is far above what it is used to.
+
+    ``harms`` says that its error is above d itself.
+    """
 
     def __init__(
         self, shape: tuple[int, int], dtype: np.dtype[Any], seed: Array | None = None
@@ -47,7 +58,13 @@ class Dense(ABC):
         self.memory = 0.0  # the weight of all that it remembers, in samples
         self.noise_var = 0.0
         self.input_power = 0.0
-        self.troubled = False
+        self.troubled = self.harms = False
+        self.loudness = 1.0  # the last block's input power over the usual one, 1 at most
+        self._floor = 0.0  # the noise alone, without bursts and without the taps' own error
+        self.dependence = 1.0  # as in `Block`, between its error and the changes of its taps
+        self._recent: list[Array] = []  # of those two, since `dependence` was measured
+        self._trouble = 0  # how long it has lasted, in samples
+        self._burst = 0.0  # the error power at the end of the last block
         self._ratio = 0.0  # the usual error power over the input power
         self._rate = 0.0  # how fast it forgets, unless `forgetting` says
         self._lagging = self.origin
@@ -57,7 +74,7 @@ class Dense(ABC):
     def rate(self) -> float:
         """Minus the log of the forgetting factor. A memory far below the length is no use."""
         rate = self._rate if self.forgetting is None else -np.log(self.forgetting)
-        return float(min(rate, 2.5 / (self.size + 16)))
+        return float(min(rate, self.tune[4] / (self.size + 32)))
 
     def error_limit(self, input_power: float) -> float:
         """The error power above which a sample's weight falls."""
@@ -74,34 +91,53 @@ class Dense(ABC):
             return
         weights = self._weigh(block, error, power)
         total, error_power = weights.sum(), energy(error, block.usable) / count
-        harmed = error_power > 1.25 * energy(block.d, block.usable) / count
+        self.harms = error_power > 1.25 * energy(block.d, block.usable) / count
         worse = self.age > 4 * self.size + 256 and error_power > _BURST * self._ratio * power
-        self.troubled = total < count / 2 or (harmed and worse)
+        self.troubled = total < count / 2 or (self.harms and worse)
         keep = self._tune_memory(block, weights)
         self.age += count
         self.memory = self.memory * keep * np.exp(-self.rate * total) + total
-        self._follow_levels(error_power, power, total)
+        self.noise_var += min(count / (self.size + 256), 1) * (error_power - self.noise_var)
+        self._trouble = max(self._trouble + (count if self.troubled else -count), 0)
+        if self._trouble > LONGEST_BURST:
+            self._ratio, self._trouble = self.noise_var / max(power, self.input_power), 0
+        self._follow_levels(energy(error, weights) / total, power, total)
         self._learn(block, weights, keep)
 
     def _weigh(self, block: Block, error: Array, power: float) -> Array:
         """Each sample's weight: 1, or less in a burst of interference."""
-        limit = self.error_limit(power) * max(1, block.dependence / 8)
+        limit = self.error_limit(power)
         if limit == np.inf:
             return block.usable.astype(float)
         local = ((error.real**2 + error.imag**2) * block.usable).reshape(-1, 32).mean(axis=1)
-        return np.repeat(limit / np.maximum(local, limit), 32) * block.usable
+        # A burst's onset and its dips hide in the noise, so a piece goes by its neighbours too.
+        around = np.r_[self._burst, local, 0] / 4
+        local, self._burst = np.maximum(local, np.maximum(around[:-2], around[2:])), local[-1]
+        return np.repeat((limit / np.maximum(local, limit)) ** 2, 32) * block.usable
 
     def _follow_levels(self, error_power: float, power: float, total: float) -> None:
         slow = total / max(self.memory, min(self.age, 16 * self.size))
         self.input_power += slow * (power - self.input_power)
-        loudness = min(power / self.input_power, 1)
+        self.loudness = min(power / self.input_power, 1)
         ratio = error_power / power
         quick = max(slow, min(total / (self.size / 2 + 32), 0.7))
         young = self.age < 4 * self.size + 256
-        self._ratio += (
-            loudness * (quick if young or ratio < self._ratio / 2 else slow) * (ratio - self._ratio)
+        rate = quick if young or ratio < self._ratio / 2 else slow
+        self._ratio += self.loudness * rate * (ratio - self._ratio)
+        self._floor = (
+            self._ratio * self.input_power / (1 + self.tune[3] * self.size / self.memory) ** 2
         )
-        self.noise_var = self._ratio * self.input_power
+
+    tune = [1.0, 0.02, 24, 1.0, 5, 2, 1, 0]
+
+    def _measure_dependence(self, pair: Array) -> None:
+        self._recent.append(pair)
+        if sum(part.shape[1] for part in self._recent) >= 2 * self.size + 256:
+            measured = overlap(*np.concatenate(self._recent, axis=1))
+            self.dependence += (measured - self.dependence) / (
+                1 if measured > self.dependence else 4
+            )
+            self._recent.clear()
 
     def _tune_memory(self, block: Block, weights: Array) -> float:
         """Adjust the rate of forgetting, and return the share of the past to keep right now.
@@ -110,10 +146,11 @@ class Dense(ABC):
         direction of that lead, they are behind the channel; if against it, they follow noise.
         """
         taps, total = self.reviewed_taps(), weights.sum()
-        output, lead = self._filter(block.x, np.array([taps, taps - self._lagging]))
+        output, lead = self.outputs(block.x, np.array([taps, taps - self._lagging]))
         error = block.d - output
         along = np.sum((error * lead.conj()).real * weights)
         self._behind += along, energy(lead, weights), energy(error, weights), total
+        self._measure_dependence(np.array([error, lead]) * weights)
         lag = min(1, 3 * total / max(self.memory, 1)) if self.age > 2 * self.size else 1
         self._lagging = self._lagging + lag * (taps - self._lagging)
 
@@ -122,19 +159,23 @@ class Dense(ABC):
             self._behind[:] = 0
             return 1.0
         behind = along / lead_energy
-        doubt = np.sqrt(block.dependence * error_energy / (2 * weight * lead_energy))
+        doubt = np.sqrt(
+            max(block.dependence, self.dependence) * error_energy / (2 * weight * lead_energy)
+        )
         if doubt**-2 < max(24, self.size / 5) and behind < 4 * doubt:
             return 1.0
         self._behind[:] = 0
         if self.age < 3 * self.size:
             return 1.0
-        self._rate = self.rate * np.exp(np.clip(behind, -1, 1) * min(1, 2 * weight / self.memory))
+        self._rate = self.rate * np.exp(
+            np.clip(behind, -1, 1) * min(1, self.tune[5] * weight / self.memory)
+        )
         if self._rate * self.age < 0.25:
             self._rate = 0.0
         if behind < _SURE * doubt:
             return 1.0
         keep = max(1 / (1 + behind - 1.5 * doubt), 0.25, min(1, self.size / 2 / self.memory))
-        self._rate = max(self._rate, (1 - keep) / (keep * self.memory))
+        self._rate = max(self._rate, self.tune[6] * (1 - keep) / (keep * self.memory))
         return float(keep)
 
     @abstractmethod
@@ -158,7 +199,7 @@ class Dense(ABC):
         """The taps as the last review left them."""
 
     @abstractmethod
-    def _filter(self, x: Array, taps: Array) -> Array:
+    def outputs(self, x: Array, taps: Array) -> Array:
         """The outputs on a block of several sets of taps."""
 
     @abstractmethod

@@ -92,7 +92,7 @@ class LongDense(Dense):
     def _to_taps(self, spectrum: Array) -> Array:
         return np.ascontiguousarray(self._ifft(spectrum)[..., : self._length])
 
-    def _filter(self, x: Array, taps: Array) -> Array:
+    def outputs(self, x: Array, taps: Array) -> Array:
         points = fast_length(x.shape[1])
         product = np.sum(self._fft(x, points) * self._fft(taps, points), axis=1)
         return self._ifft(product, points)[:, self._length - 1 : x.shape[1]]
@@ -136,7 +136,7 @@ class LongDense(Dense):
 
     def _solve(self, new_weight: float) -> None:
         # The prior: the power of d, spread evenly over the taps.
-        noise_share = min(max(self.noise_var / self._desired_power, 1e-9), 1)
+        noise_share = min(max(self._floor / self._desired_power, 1e-9), 1)
         ridge = self.size * self.input_power * noise_share * self.tune[0]
         seen = self._x * np.sqrt(np.maximum(self._weights, self._weights.mean() / 4))
         spectra = np.abs(self._fft(seen)) ** 2 + np.einsum("kkf->kf", self._old).real
@@ -146,7 +146,7 @@ class LongDense(Dense):
         taps = self._taps
         residual = self._old_side - self._normal(taps, self._weights, self._old, self._d)
         residual -= ridge * (taps - self.origin * self.seeded)
-        enough = self.tune[1] * self.noise_var * self.size * new_weight / self.memory
+        enough = self.tune[1] * self._floor * self.size * new_weight / self.memory
         direction, before = np.zeros_like(taps), 1.0
         for _ in range(int(self.tune[2])):
             descent = self._to_taps(self._fft(residual) * preconditioner)
@@ -161,5 +161,3 @@ class LongDense(Dense):
             if slope * (slope / curvature) < enough:
                 break
         self._set_taps(taps)
-
-    tune = [1.0, _ENOUGH, _STEPS]

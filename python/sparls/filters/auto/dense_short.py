@@ -54,7 +54,7 @@ def weighted_rls(state: _State, line: Line, at: int, error: Array, start: int, s
             if spread > 0:
                 surprise = abs2(e) / (1 + spread)
                 s.recent = max(s.recent + (surprise - s.recent) / 16, surprise / 8)
-                noise = max(s.recent / s.limit, 1.0)
+                noise = max(s.recent / s.limit, 1.0) ** 2
                 weight, growth = 1 / (noise + spread), 1 + s.rate / noise
                 kalman.correct(state.taps, state.p, state.k, e, weight, growth, size, state.row)
         at -= 1
@@ -94,7 +94,7 @@ class ShortDense(Dense):
     def reviewed_taps(self) -> Array:
         return self._reviewed
 
-    def _filter(self, x: Array, taps: Array) -> Array:
+    def outputs(self, x: Array, taps: Array) -> Array:
         return np.array([sum(map(np.convolve, x, rows, ["valid"] * len(x))) for rows in taps])
 
     def _learn(self, block: Block, weights: Array, keep: float) -> None:
@@ -109,7 +109,7 @@ class ShortDense(Dense):
             elif diagonal.max() * self.input_power > _LARGEST or self._growth > 1e3:
                 self._restrain(diagonal.max() * self.input_power > _LARGEST)
         power = float(np.mean(np.abs(block.x) ** 2))
-        state.scalars["limit"] = self.error_limit(power) * max(1, block.dependence / 8)
+        state.scalars["limit"] = self.error_limit(power)
         state.scalars["rate"] = self.rate
         self._reviewed = self.taps()
 

@@ -3,24 +3,32 @@
 
 The dense filter catches up on the samples that the delay line still holds, and then runs in terms.
 After a term in which it has not done better than the tracker it is dropped, and costs nothing more.
-When its error leaps, that is either a second talker or a new channel. It then holds its taps, and a
-new filter starts beside it, which takes its place only by doing better.
 """
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..delay_line import DelayLine
 from ..lanes import padded
-from .dense import Array, Block, Dense, energy
+from .contest import DECISIVE, Contest, advantage, held_advantage
+from .dense import Array, Block, Dense
 from .dense_long import LongDense
 from .dense_short import ShortDense
 
 _SHORT = 160  # the most taps for which RLS on every sample is the quicker dense filter
-_DECISIVE = 12.0  # the log-likelihood ratio at which the lead changes hands
 _WORTHWHILE = 0.003  # the least share of the error power that a dense filter must save
+_DOMINANT = 0.5  # the log of the error ratio at which the tracker is plainly the wrong tool
 _LONGEST_BLOCK = 512  # unless the filter is longer than this
+
+
+class Rival(NamedTuple):
+    """What the fallback needs to know of the path tracker."""
+
+    taps: Array
+    dependence: float  # how many samples of the error are worth one independent complex one
+    coloured: bool  # whether the input is
 
 
 def dense_kind(size: int) -> type[Dense]:
@@ -35,13 +43,6 @@ def replay_length(size: int) -> int:
 def term_length(size: int) -> int:
     """How long a new dense filter has to prove itself."""
     return max(2048, 6 * size)
-
-
-def _advantage(error: Array, rival_error: Array, block: Block) -> float:
-    """The log of how much less likely a block is with the rival's errors, for each usable sample."""
-    own, rival = energy(error, block.usable), energy(rival_error, block.usable)
-    floor = 1e-11 * energy(block.d, block.usable)  # below this, both are only rounding
-    return float(np.log((rival + floor) / (own + floor))) if floor > 0 else 0.0
 
 
 class Fallback:
@@ -61,14 +62,20 @@ class Fallback:
         self.leads = seed is not None
         self.has_led = False
         self._primed = False
-        self._score = _DECISIVE if self.leads else -_DECISIVE / 2
-        self._challenger: Dense | None = None
-        self._challenge = 0.0
-        self._patience = 0  # samples until the challenger goes, or until another may come
+        self._score = DECISIVE if self.leads else -DECISIVE / 2
+        self._contest = Contest(partial(dense_kind(size), self._shape, dtype), term_length(size))
         self._longest = padded(max(size, _LONGEST_BLOCK), 32)
         self._errors = np.zeros((3, self._longest), dtype)  # the tracker's, dense's, challenger's
-        self._term, self._served, self._saved = term_length(size), 0, 0.0
+        self._term, self._served, self._saved = term_length(size), 0.0, 0.0
+        self._edge = 0.0  # a running mean of the dense filter's advantage
+        self._rival_taps = np.zeros(self._shape, dtype)
         self._plan(1.0)
+
+    @property
+    def confines(self) -> bool:
+        """Whether the tracker should save its effort. One term in eight, it may try its best."""
+        trial = self.dense.age // term_length(self._size) % 8 == 0
+        return self._edge > _DOMINANT and not (trial or self.dense.troubled)
 
     def catch_up(self, at: int, count: int, dependence: float) -> None:
         """Learn from the ``count`` samples up to the one at ``at``."""
@@ -87,62 +94,48 @@ class Fallback:
         last = first + stop - start
         self._errors[0, first:last] = error[start:stop]
         self.dense.run(self._line.arrays, at, self._errors[1], first, last)
-        if self._challenger:
-            self._challenger.run(self._line.arrays, at, self._errors[2], first, last)
+        if self._contest.challenger:
+            self._contest.challenger.run(self._line.arrays, at, self._errors[2], first, last)
         if self.leads:
             error[start:stop] = self._errors[1, first:last]
         self.left -= stop - start
 
-    def review(self, at: int, dependence: float) -> bool:
+    def review(self, at: int, rival: Rival) -> bool:
         """End the block whose last sample is at ``at``. Return whether to go on."""
-        block = self._block(at, self._length, dependence)
+        block = self._block(at, self._length, rival.dependence)
+        dependence = max(rival.dependence, self.dense.dependence)
         sparse, dense = self._errors[:2, : self._length].astype(self.dense.wide)
         count = np.count_nonzero(block.usable) if block.x.any() else 0
-        saved = count * _advantage(dense, sparse, block)
-        if not np.isfinite(saved):
+        ahead = advantage(dense, sparse, block)
+        if not np.isfinite(ahead):
             return False
-        self._score = float(np.clip(self._score + saved / dependence, -_DECISIVE, _DECISIVE))
-        if abs(self._score) >= _DECISIVE / 2:
-            self.leads = self._score > 0
         self._prime(block)
         self._teach(self.dense, block, 1)
-        self._review_challenge(at, block, count)
-        self._plan(dependence)
-        if self.dense.troubled and self._score > -_DECISIVE:
+        deceptive = rival.coloured or self.dense.loudness < 0.1
+        if ahead < 0 and deceptive and self.leads and self._edge > _DOMINANT:
+            ahead = held_advantage(self.dense, dense, self._rival_taps, block)
+        self._rival_taps = rival.taps
+        self._score = min(max(self._score + count * ahead / dependence, -DECISIVE), DECISIVE)
+        if abs(self._score) >= DECISIVE / 2:
+            self.leads = self._score > 0
+        if self._contest.challenger:
+            self._teach(self._contest.challenger, block, 2)
+        self.dense = self._contest.review(self.dense, dense, block, count)
+        self._plan(rival.dependence)
+        if self.dense.troubled and self._score > -DECISIVE:
             return True
-        self._served, self._saved = self._served + count, self._saved + saved
+        heard = count * (self.dense.loudness if self.leads else 1)
+        self._edge += heard / (4 * self._longest) * (ahead - self._edge)
+        self._served, self._saved = self._served + heard, self._saved + heard * ahead
         if self._served < self._term:
             return True
         worthwhile = self._saved > _WORTHWHILE * self._served
-        stays = worthwhile or (
-            self.leads and not self.has_led and self._term < 4 * term_length(self._size)
-        )
+        promising = self.leads and not self.has_led and self._term < 4 * term_length(self._size)
+        waiting = self._contest.veteran is not None and rival.coloured
         self.has_led |= worthwhile
         self._term = min(2 * self._term, 16 * term_length(self._size))
-        self._served, self._saved = 0, 0.0
-        return stays
-
-    def _review_challenge(self, at: int, block: Block, count: int) -> None:
-        self._patience -= count
-        if self._challenger is None:
-            if self.dense.troubled and self._patience <= 0:
-                self._challenger = dense_kind(self._size)(self._shape, self._dtype)
-                self._challenger.prime(float(np.mean(np.abs(block.x) ** 2)))
-                self._challenge, self._patience = 0.0, 2 * term_length(self._size)
-                self._calm = 0
-            return
-        old, new = self._errors[1:, : self._length].astype(self.dense.wide)
-        self._teach(self._challenger, block, 2)
-        # It must halve the error, so that it cannot win by following a talker.
-        saved = count * (_advantage(new, old, block) - np.log(2))
-        self._challenge = max(self._challenge + saved / block.dependence, 0)
-        self._calm = 0 if self.dense.troubled else self._calm + count
-        if self._challenge > 2 * _DECISIVE:
-            self.dense, self._challenger, self._patience = self._challenger, None, 0
-        elif self._calm > self._size + 256:
-            self._challenger, self._patience = None, 0
-        elif self._patience <= 0:
-            self._challenger, self._patience = None, term_length(self._size)
+        self._served, self._saved = 0.0, 0.0
+        return bool(worthwhile or promising or waiting)
 
     def _teach(self, dense: Dense, block: Block, row: int) -> None:
         dense.forgetting = self.forgetting
@@ -154,8 +147,12 @@ class Fallback:
             self._primed = True
 
     def _plan(self, dependence: float) -> None:
-        wish = min(dense.block_length() for dense in (self.dense, self._challenger) if dense)
-        wish = max(wish, 16 * dependence)  # or a block's noise would foretell the next one's
+        wish = min(
+            dense.block_length() for dense in (self.dense, self._contest.challenger) if dense
+        )
+        wish = max(
+            wish, 16 * dependence, 4 * self.dense.dependence
+        )  # or a block's noise would foretell the next one's
         self._length = self.left = min(padded(int(wish), 32), self._longest)
 
     def _block(self, at: int, length: int, dependence: float) -> Block:

@@ -30,7 +30,8 @@ from .coupling import alike_bar
 from .state import BLOCK, ECHO, Scan, Tracker
 
 FAST, SLOW, POWER = range(3)
-_FAST_KEEP, _POWER_KEEP = 1 - 1 / 8, 1 - 1 / 192
+_FAST_KEEP = 1 - 1 / 8
+_POWER_BLOCKS = 192  # the memory of `power`, in independent blocks
 _SLOW_BLOCKS = 512  # the least memory of `slow`; it is eight filter lengths if that is longer
 # What each sum must show, beyond the log of the number of taps: missed paths against false ones.
 _FAST_BAR, _SLOW_BAR, _POWER_BAR = 8.0, 4.0, 6.0
@@ -83,7 +84,11 @@ def correlate(t: Tracker, line: Line, at: int, blocks: int) -> tuple[int, float]
     size = line.num_inputs * line.num_taps
     norm = np.sqrt(BLOCK / s.sum_ee)
     old = 1.0 if s.fast_var else 0.0
-    keeps = (old * _FAST_KEEP, old - old * blocks / max(_SLOW_BLOCKS, size / 2), old * _POWER_KEEP)
+    keeps = (
+        old * _FAST_KEEP,
+        old - old * blocks / max(_SLOW_BLOCKS, size / 2),
+        old - old / (_POWER_BLOCKS * s.colour),
+    )
     s.fast_var, s.fast_gain = keeps[0] ** 2 * s.fast_var + 1, keeps[0] * s.fast_gain + norm
     s.slow_var, s.slow_gain = keeps[1] ** 2 * s.slow_var + 1, keeps[1] * s.slow_gain + norm
     s.power_var, s.power_sum = keeps[2] ** 2 * s.power_var + 1, keeps[2] * s.power_sum + 1

@@ -15,6 +15,7 @@ from .models import MODELS, TABLE
 
 BLOCK = 16  # samples between two looks at the noise, the idle taps and the paths' motion
 MAX_PATHS = 64  # beyond this the dense filter does better, and costs less
+COLOURED = 1.5  # an input whose colour is above this can hide paths from the scan
 LAGS = 64  # of the autocorrelations that give the colour of the noise
 ECHO = 512  # samples over which two taps' inputs are compared
 
