@@ -54,14 +54,14 @@ class _Search:
 
 def acquire(
     ref: Signal, rx: Signal, near: int = 0, progress: Progress = no_progress, *, quick: bool = False
-) -> Match | None:
-    """Return the best match, or None. Of equal ones the delay nearest to `near` wins."""
+) -> Iterator[Match]:
+    """Yield the best match of each method. Of equal ones the delay nearest to `near` wins."""
     sides = [rx]
     if ref.capture.is_complex and rx.capture.is_complex and not quick:
         sides.append(replace(rx, conjugate=True))
-    best: Match | None = None
     tiers = list(_plan(ref, rx, near))
     for tier in [tiers[0][:1]] if quick else tiers:
+        best: Match | None = None
         for index, search in enumerate(tier):
             for side in sides:
                 for peak, strong in _peaks(ref, side, search, near):
@@ -72,8 +72,7 @@ def acquire(
             if best and best.confirmed > 0.6 and index:
                 break
         if best:
-            break
-    return best
+            yield best
 
 
 def overlap(ref: Signal, rx: Signal, delay: float) -> tuple[int, int]:

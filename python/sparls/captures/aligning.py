@@ -14,7 +14,7 @@ from .alignment import Alignment, Segment
 from .formats import as_capture
 from .matching import find
 from .response import Fit
-from .signals import Progress, Signal, no_progress, survey
+from .signals import Progress, Signal, no_progress, power, survey
 from .tracking import track
 from .walk import Track
 
@@ -58,25 +58,26 @@ def align(
     if loop and taps is not None and taps > x.length:
         raise ValueError(f"taps must be at most the loop's period, {x.length:.0f}; got {taps}")
     alignment, blocks = find(x, d, 0 if delay is None else delay + (taps or 0) // 2, progress)
-    live = blocks.middles
     coarse = replace(alignment, segments=[replace(part) for part in alignment.segments])
 
     progress("fitting", 0)
-    fit = response.choose_window(response.take(alignment, response.reach(alignment), live))
-    fit = _refine_timing(alignment, coarse, fit, live)
+    fit = response.choose_window(response.take(alignment, response.reach(alignment)))
+    fit = _refine_timing(alignment, coarse, fit)
     _find_edges(alignment, fit, blocks)
     way = "none"
     for again in range(1 + (alignment.length < _REFINE_TWICE and not alignment.fading)):
         if again:
-            fit = _refine_timing(alignment, coarse, fit, live)
-        fit = _settle_grid(alignment, fit, live, fixed=delay is not None)
+            fit = _refine_timing(alignment, coarse, fit)
+        fit = _settle_grid(alignment, fit, fixed=delay is not None)
         if is_complex:
-            way = _correct_carrier(alignment, fit, live, progress)
+            way = _correct_carrier(alignment, fit, progress)
         for _ in range(2):
-            data = response.take(alignment, fit.taps, live)
+            data = response.take(alignment, fit.taps)
             carrier.refine_dc(alignment, data, fit := response.fit(data, fit.taps, fit))
     progress("fitting", 0.5)
-    _set_window(alignment, live, taps, delay)
+    if fit.noise_var > 0.7 * power(data.d[data.mask]).mean() and not _holds(alignment, data, fit):
+        raise evidence.unrelated(x, d)
+    _set_window(alignment, taps, delay)
     progress("fitting", 1)
     steps = {
         "dc": True,
@@ -105,7 +106,15 @@ def _open(source: Any, role: str, shortest: int, progress: Progress) -> Signal:
     return survey(capture, progress, f"reading {role}")
 
 
-def _refine_timing(alignment: Alignment, coarse: Alignment, fit: Fit, live: np.ndarray) -> Fit:
+def _holds(alignment: Alignment, data: response.Excerpts, fit: Fit) -> bool:
+    """Say whether a weak match predicts RX, by a fixed response or by one that moves."""
+    if evidence.predicts(data, fit.taps):
+        return True
+    window = replace(alignment, first_tap=fit.taps.start, num_taps=len(fit.taps))
+    return alignment.fading and track(window, limit=_TRIAL).residual < 0.9
+
+
+def _refine_timing(alignment: Alignment, coarse: Alignment, fit: Fit) -> Fit:
     """Refine the drift, and keep it only if it is beyond doubt."""
     start, span = (
         alignment.segments[0].start,
@@ -113,7 +122,7 @@ def _refine_timing(alignment: Alignment, coarse: Alignment, fit: Fit, live: np.n
     )
     error = math.inf
     for _ in range(5):
-        data = response.take(alignment, fit.taps, live)
+        data = response.take(alignment, fit.taps)
         fit = response.fit(data, fit.taps, fit)
         step, error = timing.refine_drift(alignment, data, fit)
         if abs(step) < max(error, 1e-3 / span):
@@ -147,7 +156,8 @@ def _find_edges(alignment: Alignment, fit: Fit, blocks: Track) -> None:
     else:
         timing.find_edges(alignment, fit, blocks.size, (low, high))
     alignment.segments = _joined(
-        [part for part in alignment.segments if part.stop > part.start], ref.loop
+        [part for part in alignment.segments if part.stop > part.start],
+        by_phase=ref.loop and not alignment.fading,
     )
     if alignment.length < _SHORTEST // 2:
         raise ValueError("the files look unrelated: they match for a few samples at most")
@@ -158,13 +168,13 @@ def _find_edges(alignment: Alignment, fit: Fit, blocks: Track) -> None:
         )
 
 
-def _joined(segments: list[Segment], loop: bool) -> list[Segment]:
+def _joined(segments: list[Segment], *, by_phase: bool) -> list[Segment]:
     """Join the neighbours between which nothing slipped after all."""
     joined = segments[:1]
     for after in segments[1:]:
         before, at = joined[-1], np.array(after.start)
         turn = float(after.phase(at) - before.phase(at))
-        if abs(after.delay - before.delay) > 0.5 or (loop and abs(turn - round(turn)) > 0.002):
+        if abs(after.delay - before.delay) > 0.5 or (by_phase and abs(turn - round(turn)) > 0.002):
             joined.append(after)
             continue
         old, new = before.knots < after.start, after.knots >= after.start
@@ -174,13 +184,13 @@ def _joined(segments: list[Segment], loop: bool) -> list[Segment]:
     return joined
 
 
-def _settle_grid(alignment: Alignment, fit: Fit, live: np.ndarray, *, fixed: bool) -> Fit:
+def _settle_grid(alignment: Alignment, fit: Fit, *, fixed: bool) -> Fit:
     """Put tap 0 on a whole sample, unless a fraction makes the response plainly tidier."""
 
     def move(shift: float) -> tuple[response.Excerpts, Fit]:
         for segment in alignment.segments:
             segment.delay += shift
-        data = response.take(alignment, fit.taps, live)
+        data = response.take(alignment, fit.taps)
         return data, response.fit(data, fit.taps, fit)
 
     first = alignment.segments[0]
@@ -197,7 +207,7 @@ def _settle_grid(alignment: Alignment, fit: Fit, live: np.ndarray, *, fixed: boo
     return fit
 
 
-def _correct_carrier(alignment: Alignment, fit: Fit, live: np.ndarray, progress: Progress) -> str:
+def _correct_carrier(alignment: Alignment, fit: Fit, progress: Progress) -> str:
     ways = carrier.measure(alignment, fit, progress)
     way = list(ways)[-1]
     if alignment.fading:
@@ -207,7 +217,7 @@ def _correct_carrier(alignment: Alignment, fit: Fit, live: np.ndarray, progress:
             alignment.ref = replace(alignment.ref, mean=0.0)
         if "offset" in ways:
             carrier.apply(alignment, *ways["offset"])
-            ways["offset"] = carrier.centred(alignment, response.take(alignment, fit.taps, live))
+            ways["offset"] = carrier.centred(alignment, response.take(alignment, fit.taps))
         least = math.inf
         for name, correction in ways.items():
             carrier.apply(alignment, *correction)
@@ -218,10 +228,8 @@ def _correct_carrier(alignment: Alignment, fit: Fit, live: np.ndarray, progress:
     return way
 
 
-def _set_window(
-    alignment: Alignment, live: np.ndarray, taps: int | None, delay: int | None
-) -> None:
-    data = response.take(alignment, response.reach(alignment), live)
+def _set_window(alignment: Alignment, taps: int | None, delay: int | None) -> None:
+    data = response.take(alignment, response.reach(alignment))
     fit = response.choose_window(data)
     alignment.noise_var, alignment.first_tap = fit.noise_var, 0
     first = alignment.segments[0]

@@ -47,6 +47,7 @@ class Alignment:
     segments: list[Segment]
     period: float  # After which REF repeats, or infinite.
     origin: int
+    live: np.ndarray  # Samples of RX near which REF was heard.
     drift: float = 0.0  # The growth of the delay, in samples a sample.
     frequency_offset: float = 0.0
     first_tap: int = 0  # Relative to the strongest path.
@@ -63,6 +64,11 @@ class Alignment:
         """The delay of tap 0, at the first sample that is analysed."""
         first = self.segments[0]
         return self.delay(first, first.start) + self.first_tap
+
+    @property
+    def window(self) -> range:
+        """The lags of the taps, relative to the strongest path."""
+        return range(self.first_tap, self.first_tap + self.num_taps)
 
     @property
     def clock_ppm(self) -> float:

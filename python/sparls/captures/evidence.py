@@ -6,12 +6,15 @@ measured on decoys: REF backwards, which has the same spectrum and rhythm, and R
 delay, which has the same pilots and framing.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import fft
+from scipy.signal import oaconvolve
 
 from . import response
 from .alignment import Alignment
-from .signals import Signal, coherence, power
+from .signals import Signal, coherence, power, spectrum
 
 # Lags on each side on which the level of chance is measured, and on which the match may lie.
 _REACH, _NEAR = 512, 16
@@ -21,34 +24,58 @@ _ELSEWHERE = 4096
 _STEADY = 2.5
 # Pieces in which a fading path is taken as constant.
 _PIECE = 512
+# By how much a prediction must beat chance. The search has picked the luckiest of many matches.
+_PREDICTS = 40
 
 
-def is_related(alignment: Alignment, live: np.ndarray) -> bool:
+def unrelated(ref: Signal, rx: Signal) -> ValueError:
+    """Return the error for two recordings that do not match."""
+    return ValueError(
+        f"{ref.capture.name} and {rx.capture.name} look unrelated: no delay and carrier offset "
+        "make them match. Check that these are the right files, their types (--format), their "
+        "sample rates (--rate), and that the carriers are within 5% of that rate of each other"
+    )
+
+
+def is_related(alignment: Alignment) -> bool:
     """Say whether RX holds REF at the alignment's delay, steadily or fading, beyond chance."""
     lags = range(-_REACH, _REACH + 1)
-    data = response.take(alignment, lags, live)
-    length = data.d.shape[1]
+    data = response.take(alignment, lags)
+    length, period = data.d.shape[1], alignment.period
     for size in dict.fromkeys((length, min(_PIECE, length))):
-        near = _correlate(data.x, data.d, size)[:, _REACH - _NEAR : _REACH + _NEAR + 1]
+        near = _correlate(data.x, data.d, size, period)[:, _REACH - _NEAR : _REACH + _NEAR + 1]
         typical = np.median(power(near).max(axis=1))
         if size >= _PIECE and typical > 0.5:  # Beyond chance, even if REF is its own decoy.
             return True
         decoys = [data.x[:, ::-1].conj()]
-        if typical < 0.05 and np.isinf(alignment.period):
+        if typical < 0.05 and np.isinf(period):
             later = range(lags.start + _ELSEWHERE, lags.stop + _ELSEWHERE)
-            decoys.append(response.take(alignment, later, live).x)
-        steady, fading = np.max([_peaks(_correlate(x, data.d, size)) for x in decoys], axis=0)
+            decoys.append(response.take(alignment, later).x)
+        steady, fading = np.max(
+            [_peaks(_correlate(x, data.d, size, period)) for x in decoys], axis=0
+        )
         margin = 1.2 + (_STEADY - 1.2) / np.sqrt(len(near))
         if np.any(_peaks(near) > [_STEADY * steady, margin * fading]):
             return True
     return False
 
 
-def _correlate(x: np.ndarray, d: np.ndarray, size: int) -> np.ndarray:
+def predicts(data: response.Excerpts, taps: range) -> bool:
+    """Say whether a response fitted to every other excerpt explains the rest beyond chance."""
+    own = replace(data, x=data.x[::2], d=data.d[::2], mask=data.mask[::2])
+    h, d = response.fit(own, taps).h, data.d[1::2]
+    if not len(d):
+        return True
+    y = oaconvolve(data.input(taps)[1::2], h[None], "valid", axes=1) * data.mask[1::2]
+    chance = np.mean(spectrum(y, 256) * spectrum(d, 256)) * d.size
+    return bool(abs(np.vdot(y, d)) ** 2 > _PREDICTS * chance)
+
+
+def _correlate(x: np.ndarray, d: np.ndarray, size: int, period: float) -> np.ndarray:
     """Return a row of correlation coefficients for each piece of each excerpt."""
     return np.array(
         [
-            coherence(own[at : at + size + 2 * _REACH], heard[at : at + size])
+            coherence(own[at : at + size + 2 * _REACH], heard[at : at + size], period)
             for own, heard in zip(x, d, strict=True)
             for at in range(0, len(heard) - size + 1, size)
         ]

@@ -29,20 +29,17 @@ def find(ref: Signal, rx: Signal, near: int, progress: Progress) -> tuple[Alignm
     guesses = [step for step in guesses if 0.1 <= step <= 10 and ref.length / step > 1024]
     for index, step in enumerate(likely + guesses):
         view = replace(ref, step=step)
-        if index < len(likely):
-            match = acquire(view, rx, near, progress)
+        usual = index < len(likely)
+        if usual:
+            matches = acquire(view, rx, near, progress)
         else:
             progress("trying other rates", (index - len(likely)) / len(guesses))
-            match = acquire(view, rx, near, quick=True)
-        if match and (index < len(likely) or match.confirmed > 0.6):
+            matches = (m for m in acquire(view, rx, near, quick=True) if m.confirmed > 0.6)
+        for match in matches:
             side = replace(rx, conjugate=match.swapped)
-            if found := _follow(view, side, match, progress, likely=index < len(likely)):
+            if found := _follow(view, side, match, progress, likely=usual):
                 return found
-    raise ValueError(
-        f"{ref.capture.name} and {rx.capture.name} look unrelated: no delay and carrier offset "
-        "make them match. Check that these are the right files, their types (--format) and their "
-        "sample rates (--rate)"
-    )
+    raise evidence.unrelated(ref, rx)
 
 
 def _follow(
@@ -52,7 +49,7 @@ def _follow(
     period = ref.length if ref.loop else _repetition(ref)
     blocks = walk(ref, rx, match, period, progress)
     followed = _from_blocks(ref, rx, blocks, period), blocks
-    related = evidence.is_related(followed[0], blocks.middles)
+    related = evidence.is_related(followed[0])
     first, last = overlap(ref, rx, match.delay)
     sparse = followed[0].length * (1 - blocks.lost) < 0.7 * (last - first)
     if likely and (sparse or not related) and last - first > 0.5 * min(ref.length, rx.length):
@@ -63,15 +60,15 @@ def _follow(
             blocks.size, starts, match.delay * ones, cycles, match.frequency * ones, ones, ones, 0
         )
         whole = _from_blocks(ref, rx, held, period), held
-        left = _left(*whole)
-        if left < _LEFT and not (related and left > 2 * _left(*followed)):
+        left = _left(whole[0])
+        if left < _LEFT and not (related and left > 2 * _left(followed[0])):
             return whole
     return followed if related else None
 
 
-def _left(alignment: Alignment, blocks: Track) -> float:
+def _left(alignment: Alignment) -> float:
     """Return the share of RX that a fixed response does not explain."""
-    data = response.take(alignment, response.reach(alignment), blocks.middles)
+    data = response.take(alignment, response.reach(alignment))
     return response.choose_window(data).noise_var / (power(data.d[data.mask]).mean() + 1e-30)
 
 
@@ -117,4 +114,4 @@ def _from_blocks(ref: Signal, rx: Signal, blocks: Track, period: float) -> Align
     for before, after in pairwise(segments):
         before.stop -= min(blocks.size // 2, (before.stop - before.start) // 3)
         after.start += min(blocks.size // 2, (after.stop - after.start) // 3)
-    return Alignment(ref, rx, segments, period, origin, drift)
+    return Alignment(ref, rx, segments, period, origin, blocks.middles, drift)

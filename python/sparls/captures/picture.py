@@ -27,8 +27,8 @@ def draw(path: Path, summary: dict[str, Any], tracking: Tracking, profile: Profi
     rate = summary["sample_rate"]
     times = tracking.offsets / (rate or 1)
     time_label = f"time in RX ({'s' if rate else 'samples'})"
-    _draw_profile(axes["A"], summary, tracking)
-    _draw_history(figure, axes["B"], summary, tracking, times)
+    _draw_profile(axes["A"], summary, profile)
+    _draw_history(figure, axes["B"], summary, tracking, profile, times)
     axes["B"].set_ylabel(time_label)
     _draw_spectra(axes["C"], axes["D"], rate, tracking, profile)
     _draw_learning(axes["E"], summary, tracking, times)
@@ -50,30 +50,35 @@ def draw(path: Path, summary: dict[str, Any], tracking: Tracking, profile: Profi
         figure.savefig(path, dpi=100, format="png")
 
 
-def _draw_profile(axis: Any, summary: dict[str, Any], tracking: Tracking) -> None:
-    levels = decibels(power(tracking.taps[tracking.half :].astype(complex)).mean(axis=0))
+def _draw_profile(axis: Any, summary: dict[str, Any], profile: Profile) -> None:
+    levels = decibels(power(profile.in_band(profile.taps)).mean(axis=0))
     delays = summary["delay_samples"] + np.arange(len(levels))
     gains = [path["gain_db"] for path in summary["paths"]]
     top = max([levels.max(), *gains])
-    unique = summary["measured_band"] >= 0.9
-    label = "taps" if unique else "taps (not unique: REF fills part of the band)"
+    label = "taps" if profile.unique else "taps, limited to REF's band"
     width = float(np.clip(200 / len(levels), 0.4, 2))
     axis.vlines(delays, top - _RANGE, np.maximum(levels, top - _RANGE), lw=width, label=label)
     places = [path["delay_samples"] for path in summary["paths"]]
     axis.plot(places, gains, "o", color="C3", fillstyle="none", label="paths")
-    axis.set(title="Delay profile, second half", xlabel="delay (samples)", ylabel="gain (dB)")
+    axis.set(title="Delay profile", xlabel="delay (samples)", ylabel="gain (dB)")
     axis.set(ylim=(top - _RANGE, top + 12), xlim=(delays[0] - 1, delays[-1] + 1))
     axis.ticklabel_format(axis="x", useOffset=False, style="plain")
     axis.legend(loc="upper right", ncol=2)
 
 
 def _draw_history(
-    figure: Figure, axis: Any, summary: dict[str, Any], tracking: Tracking, times: np.ndarray
+    figure: Figure,
+    axis: Any,
+    summary: dict[str, Any],
+    tracking: Tracking,
+    profile: Profile,
+    times: np.ndarray,
 ) -> None:
     count = tracking.taps.shape[1]
     edges = np.arange(0, count, -(-count // _COLUMNS))
-    levels = decibels(np.maximum.reduceat(np.abs(tracking.taps), edges, axis=1).astype(float) ** 2)
-    top = levels[tracking.half :].max()
+    sizes = np.abs(profile.in_band(tracking.taps))
+    levels = decibels(np.maximum.reduceat(sizes, edges, axis=1).astype(float) ** 2)
+    top = np.quantile(levels[tracking.half :].max(axis=1), 0.9)
     start = summary["analysed"][0][0] / (summary["sample_rate"] or 1)
     delays = summary["delay_samples"] - 0.5 + np.append(edges, count)
     mesh = axis.pcolormesh(delays, np.append(start, times), levels, vmin=top - _RANGE, vmax=top)
@@ -85,7 +90,7 @@ def _draw_history(
 def _draw_spectra(
     response: Any, spectra: Any, rate: float | None, tracking: Tracking, profile: Profile
 ) -> None:
-    bins = len(profile.measured)
+    bins = len(profile.density)
     unit, scale = "cycles a sample", 1.0
     if rate:
         step = int(np.clip(np.log10(rate / 2) // 3, 0, 3))
@@ -98,9 +103,10 @@ def _draw_spectra(
         axis.set(xlim=(grid[shown][0] * scale, scale / 2), xlabel=f"frequency ({unit})")
 
     fine = -(-tracking.taps.shape[1] // bins)
-    gain = decibels(power(fft.fft(tracking.taps[-1].astype(complex), fine * bins)))
-    plot(response, np.where(np.repeat(profile.measured, fine), gain, np.nan))
-    response.set(title="Final response, where REF has power", ylabel="gain (dB)")
+    gain = decibels(power(fft.fft(profile.taps[-1], fine * bins)))
+    plot(response, np.where(profile.known(fine * bins), gain, np.nan))
+    title = "Response" if len(profile.taps) == 1 else "Last response"
+    response.set(title=f"{title}, where REF has power", ylabel="gain (dB)")
     low, high = response.get_ylim()
     response.set_ylim(min(low, high - 6), high + 1)
     level = tracking.rx_spectrum.mean()

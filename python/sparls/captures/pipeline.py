@@ -70,6 +70,7 @@ def estimate_channel(
     settings = {
         "ref": ref.name,
         "rx": rx.name,
+        "format": [ref.format, rx.format],
         "taps": taps,
         "delay": None if delay is None else int(delay),
         "loop": bool(loop),

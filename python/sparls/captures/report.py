@@ -61,7 +61,7 @@ def summarise(
         "paths": paths,
         "rms_delay_spread_samples": round(profile.spread, 3),
         "rms_delay_spread_seconds": seconds(profile.spread),
-        "measured_band": round(float(profile.measured.mean()), 3),
+        "measured_band": round(profile.band, 3),
         "resolution_samples": round(profile.resolution, 2),
         "analysed": [[part.start, part.stop] for part in alignment.segments],
         "slips": [{"sample": at, "dropped": dropped} for at, dropped in alignment.slips],
@@ -99,8 +99,8 @@ def _about_files(alignment: Alignment) -> list[str]:
         notes.append(f"RX is clipping in {rx.clipped:.2%} of its values; lower the receiver's gain")
     slips = alignment.slips
     for at, dropped in slips[:_SLIPS]:
-        change = (
-            f"{dropped} samples were dropped" if dropped > 0 else f"{-dropped} samples were added"
+        change = f"{abs(dropped)} {'sample was' if abs(dropped) == 1 else 'samples were'} " + (
+            "dropped" if dropped >= 0 else "added"
         )
         notes.append(f"slip at RX sample {at}: {change}" + ", plus any whole periods" * ref.loop)
     if len(slips) > _SLIPS:
@@ -123,18 +123,26 @@ def _repeats(alignment: Alignment) -> bool:
 
 def _about_result(alignment: Alignment, tracking: Tracking, profile: Profile) -> list[str]:
     notes = []
-    if profile.measured.mean() < 0.9:
+    if not profile.unique:
+        share = (
+            f"only {profile.band:.0%} of the band" if profile.band < 0.9 else "the band unevenly"
+        )
         notes.append(
-            f"REF fills only {profile.measured.mean():.0%} of the band, so the taps are not "
-            "unique: the response holds only there, and paths closer than "
-            f"{profile.resolution:.1f} samples merge"
+            f"REF fills {share}, so the taps are not unique: the response holds only where REF "
+            f"has power, and paths closer than {profile.resolution:.1f} samples merge"
         )
     if profile.dense:
         notes.append(
             f"the channel is dense: only its {len(profile.delays)} strongest paths are listed"
         )
     if tracking.frozen_residual > 4 * tracking.residual and tracking.frozen_residual > 1e-7:
-        notes.append("held taps do much worse than running ones: the channel changes over time")
+        cause = (
+            "the channel is steady, but the taps of one moment do not describe it, as when REF is "
+            "a sweep; the paths are from one fit to the whole recording"
+            if profile.refitted
+            else "the channel changes over time, or the filter was still learning at halfway"
+        )
+        notes.append(f"held taps do much worse than running ones: {cause}")
     if tracking.residual > 0.8:
         notes.append("the filter explains little of RX: the signal is weak, or the window is wrong")
     if tracking.filter.restarts:

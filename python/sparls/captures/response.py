@@ -56,8 +56,9 @@ class Fit:
     noise_var: float
 
 
-def take(alignment: Alignment, taps: range, live: np.ndarray) -> Excerpts:
-    """Read excerpts spread over the recording, near the samples `live` where the signal is."""
+def take(alignment: Alignment, taps: range) -> Excerpts:
+    """Read excerpts spread over the recording, where the signal is."""
+    live = alignment.live
     size = int(np.clip(alignment.length // 8, 256, _EXCERPT))
     places = []
     for index, segment in enumerate(alignment.segments):

@@ -24,6 +24,10 @@ _SILENCE = 1e-5
 _CLIPPED = 5e-4
 # How far below its mean a cross-spectrum is levelled: a sharp peak against leakage.
 _DEPTH = 1e-3
+# The ripple of multipath, which is left alone: levelling it would give each path ghosts.
+_RIPPLE = 0.03, 4.0
+# Samples over which the end of a stretch fades: leakage against lost signal.
+_RAMP = 32
 
 
 def no_progress(step: str, share: float) -> None:
@@ -77,19 +81,30 @@ def flattened(values: np.ndarray) -> np.ndarray:
     return fft.ifft(fft.fft(values, size) * flattening(values, size))[..., :length]
 
 
-def cross_gains(x: np.ndarray, d: np.ndarray, bins: int) -> np.ndarray:
-    """Return gains that level a cross-spectrum, but leave it low where `d` has only noise."""
-    coarse = int(np.clip(len(d) // 8, 8, 512))
+def tapered(values: np.ndarray) -> np.ndarray:
+    """Fade the ends of a stretch, whose clicks would fill the empty part of the band."""
+    count = min(_RAMP, len(values) // 8)
+    ramp = np.hanning(2 * count + 2)[1 : count + 1].astype(np.float32)
+    return values * np.concatenate([ramp, np.ones(len(values) - 2 * count, np.float32), ramp[::-1]])
+
+
+def cross_gains(x: np.ndarray, d: np.ndarray, bins: int, period: float) -> np.ndarray:
+    """Return gains that level a cross-spectrum, but leave it low where `d` has only noise.
+
+    They are too coarse to see the gaps between the spectral lines of an `x` with this period.
+    """
+    coarse = int(np.clip(min(len(d) / 8, period / 2), 8, 512))
     own, heard = (v / (v.mean() or 1) for v in (spectrum(x, coarse), spectrum(d, coarse)))
+    heard /= np.clip(heard / (own + 1e-12), *_RIPPLE)
     gains = ((heard + _DEPTH) * (np.maximum(own, heard) + _DEPTH)) ** -0.5
     return regrid(gains, bins).astype(np.float32)
 
 
-def coherence(x: np.ndarray, d: np.ndarray) -> np.ndarray:
+def coherence(x: np.ndarray, d: np.ndarray, period: float) -> np.ndarray:
     """Correlate `d` with each stretch of the longer `x`, last first, as levelled coefficients."""
     size = fft.next_fast_len(len(x))
-    root = np.sqrt(cross_gains(x, d, size))
-    own, heard = fft.fft(x, size) * root, fft.fft(d, size) * root
+    root = np.sqrt(cross_gains(x, d, size, period))
+    own, heard = fft.fft(tapered(x), size) * root, fft.fft(tapered(d), size) * root
     energy = power(own).mean() * power(heard).mean() * len(d) / len(x)
     lags = np.roll(fft.ifft(heard * own.conj()), len(x) - len(d))[: len(x) - len(d) + 1]
     return lags / np.sqrt(energy + 1e-20)

@@ -89,8 +89,11 @@ def is_fading(data: Excerpts, fit: Fit) -> bool:
     strongest = np.argsort(power(fit.h))[-8:]
     columns = [_pieces(x[:, len(fit.h) - 1 - k :][:, : data.d.shape[1]]) * mask for k in strongest]
     basis = np.linalg.qr(np.stack(columns, axis=2))[0]
-    explained = power(np.einsum("pnk,pn->pk", basis.conj(), left)).sum()
-    chance = 2 * len(strongest) / left.shape[1] * power(left).sum()
+    # REF backwards explains as much of a noise that has REF's colour, such as a second talker.
+    explained, decoy = (
+        power(np.einsum("pnk,pn->pk", rows, left)).sum() for rows in (basis.conj(), basis[:, ::-1])
+    )
+    chance = 2 * max(len(strongest) / left.shape[1] * power(left).sum(), decoy)
     return bool(explained - chance > _FADING * (power(fit.y).sum() + explained))
 
 

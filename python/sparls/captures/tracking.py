@@ -33,6 +33,7 @@ class Tracking:
     offsets: np.ndarray  # The samples of RX that had gone by at each.
     error_power: np.ndarray  # The mean since the snapshot before.
     rx_power: np.ndarray
+    ref_power: np.ndarray  # Relative to REF's own mean.
     half: int  # The first snapshot of the second half.
     residual: float
     frozen_residual: float
@@ -81,11 +82,11 @@ def _stream(
     progress: Progress,
 ) -> Tracking:
     count, rx, dtype = alignment.num_taps, alignment.rx, adaptive.dtype
-    taps = range(alignment.first_tap, alignment.first_tap + count)
+    taps = alignment.window
     pairs = int(max(min(_SNAPSHOTS, _SNAPSHOT_VALUES // count, total // 32) // 2, 1))
     marks = np.arange(1, 2 * pairs + 1) * total // (2 * pairs)
     snapshots, offsets = np.zeros((2 * pairs, count), dtype), np.zeros(2 * pairs, np.int64)
-    sums = np.zeros((4, 2 * pairs))  # Of the error, RX, the frozen error and the valid samples.
+    sums = np.zeros((5, 2 * pairs))  # Of the error, RX, REF, the frozen error and valid samples.
     spectra = np.zeros((3, _BINS))
     done = row = 0
     for segment, start, stop, fresh in _stretches(alignment, total):
@@ -108,7 +109,7 @@ def _stream(
             error[part] = process(
                 x[part], d[part] if keep.all() else np.where(keep, d[part], np.nan)
             )
-            sums[:, row] += [*(power(v[part]) @ keep for v in (error, d, frozen)), keep.sum()]
+            sums[:, row] += [*(power(v[part]) @ keep for v in (error, d, x, frozen)), keep.sum()]
             if done + at == marks[row]:
                 snapshots[row], offsets[row] = adaptive.taps, start + at
                 row += 1
@@ -120,15 +121,17 @@ def _stream(
             sink((error.conj() if rx.conjugate else error) * np.float32(rx.rms))
         done += len(d)
         progress("filtering", done / total)
-    errors, received, frozen_errors, _ = sums[:, pairs:].sum(axis=1)
+    errors, received, _, frozen_errors, _ = sums[:, pairs:].sum(axis=1)
     if not received > 0:
         raise ValueError(f"{rx.capture.name} is silent in the second half of the match")
     ref_spectrum, rx_spectrum, error_spectrum = spectra / (total - marks[pairs - 1])
+    error_power, rx_power, ref_power = sums[:3] / np.maximum(sums[-1], 1)
     return Tracking(
         snapshots * np.float32(rx.rms / alignment.ref.rms),
         offsets,
-        sums[0] / np.maximum(sums[3], 1),
-        sums[1] / np.maximum(sums[3], 1),
+        error_power,
+        rx_power,
+        ref_power,
         pairs,
         errors / received,
         frozen_errors / received,

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
-from scipy.signal import correlate
+from scipy.signal import correlate, find_peaks
 
 from .acquire import MAX_DRIFT, Match, overlap
-from .signals import Progress, Signal, coherence, cross_gains, noise_level, phasor, power
+from .signals import Progress, Signal, coherence, cross_gains, noise_level, phasor, power, tapered
 from .steps import regroup
 
 # Lags kept on each side of the strongest path, and the further ones that a block is searched over.
@@ -29,6 +29,10 @@ _JUMP, _PLAIN_JUMP = 1.3, 6.0
 _CANDIDATES = 4
 # Blocks over which a slip must hold, where REF does not loop.
 _AHEAD = 4
+# In fading the tallest path changes, so a new delay must also hold this much more of the paths.
+_MORE = 1.05
+# Delays that are compared in that way, and what is left of a path's greatest height after a block.
+_RIVALS, _LINGER = 12, 0.98
 
 
 @dataclass(frozen=True)
@@ -77,6 +81,9 @@ def walk(ref: Signal, rx: Signal, match: Match, period: float, progress: Progres
             done += size
             progress("following", min(done / (last - first), 1))
     table = regroup(np.array(sorted(rows)), size, ref.loop and rx.is_complex)
+    if not ref.loop and len(table) > 4:  # At either end, one block is too little to show a slip.
+        table = table[int(table[0, 5] != table[1, 5]) :]
+        table = table[: len(table) - int(table[-1, 5] != table[-2, 5])]
     starts, delays, cycles, frequencies, weights, runs = table.T
     missed = sum(starts[0] < at < starts[-1] for at in lost)
     share = missed / (missed + len(rows))
@@ -96,6 +103,8 @@ class _Follower:
         lags, self.energy = self._correlate(start, -_SLACK, _SLACK)
         self.response = self._centre(lags, _SLACK)
         self.profile = _paths(self.response)
+        self.seen = self.profile  # The height that each path has lately reached.
+        self.pending: np.ndarray | None = None  # The last block's paths, not yet in the profile.
         self.height = float(power(self.response[2 * self.half - 4 : 2 * self.half + 5]).max())
         self.typical = self.weight = float(self.profile @ _paths(self.response))
 
@@ -125,7 +134,12 @@ class _Follower:
             self.misses += 1
             return False
         self._move(start, origin - slack + position, response, float(scores[shift]))
-        self.run = run
+        # A block with a slip in it holds both delays, and only the next block shows that.
+        if self.pending is not None and run == self.run:
+            self.profile = self.profile + max(1 / self.count, 0.01) * (self.pending - self.profile)
+            self.profile[self.profile < 0.02 * self.profile.max()] = 0
+            self.seen = np.maximum(_LINGER * self.seen, self.pending)
+        self.pending, self.run = _paths(response) if run == self.run else None, run
         self.energy += 0.1 * (energy - self.energy)
         return True
 
@@ -140,13 +154,17 @@ class _Follower:
         scores = self._scores(lags)
         stay = int(np.clip(2 * (held - low), 0, len(scores) - 1))
         least = max(_JUMP * scores[stay], 0.4 * self.typical)
-        inner = abs(self._inner(self._centre(lags, stay / 2)))
+        old = self._centre(lags, stay / 2)
+        inner, shared = abs(self._inner(old)), self._shared(old)
         for _ in range(1 if self.ref.loop else _CANDIDATES):
             tall = np.flatnonzero(scores >= 0.9 * scores.max())
             best = _near(scores, tall[np.argmin(np.abs(tall + 2 * low))], 8)
+            best = self._fullest(lags, scores, best)
             new = self._centre(lags, best / 2)
             clear = power(new)[self.profile > 0].max(initial=0) > 4 * _PATH
-            if abs(best + 2 * low) <= tolerance or scores[best] <= least or not clear:
+            if abs(best + 2 * low) <= tolerance or not clear or self._shared(new) < _MORE * shared:
+                break
+            if scores[best] <= least and self._shared(new) < _PLAIN_JUMP * shared:
                 break
             # In fading one path can pass for another, but then the phases do not carry over.
             needed = _JUMP**2 if abs(self._inner(new)) > _JUMP * inner else _PLAIN_JUMP
@@ -155,6 +173,19 @@ class _Follower:
                 return round(low + best / 2)
             scores[max(best - 32, 0) : best + 32] = 0
         return None
+
+    def _shared(self, response: np.ndarray) -> float:
+        """Measure how many of the known paths are in a response. Their heights count little."""
+        return float(np.log1p(np.minimum(_paths(response), self.seen)).sum())
+
+    def _fullest(self, lags: np.ndarray, scores: np.ndarray, best: int) -> int:
+        """Of the peaks near `best`, return one that plainly holds more of the paths, or `best`."""
+        low = max(best - 2 * self.half, 0)
+        near = scores[low : best + 2 * self.half]
+        peaks = find_peaks(near, 0.2 * scores[best])[0]
+        peaks = [best, *(low + peaks[np.argsort(-near[peaks])[:_RIVALS]])]
+        shares = [self._shared(self._centre(lags, peak / 2)) for peak in peaks]
+        return int(peaks[np.argmax(shares)]) if max(shares) > _MORE * shares[0] else best
 
     def _move(self, start: int, delay: float, response: np.ndarray, score: float) -> None:
         inner, elapsed = self._inner(response), start - self.start
@@ -168,10 +199,7 @@ class _Follower:
             if abs(inner) > 0.8 * sizes and abs(delay - self.delay) < 1 + MAX_DRIFT * abs(elapsed):
                 self.frequency += 0.3 * surprise / max(abs(elapsed), self.size) * np.sign(elapsed)
         self.count += 1
-        rate = max(1 / self.count, 0.01)
-        self.profile = self.profile + rate * (_paths(response) - self.profile)
-        self.profile[self.profile < 0.02 * self.profile.max()] = 0
-        self.typical += max(rate, 0.2) * (score - self.typical)
+        self.typical += max(1 / self.count, 0.2) * (score - self.typical)
         self.start, self.delay, self.response = start, delay, response
         self.weight, self.misses = score, 0
 
@@ -185,7 +213,7 @@ class _Follower:
         for at in start + direction * self.size * np.arange(1 if self.ref.loop else _AHEAD):
             first = at - round(self.delay) - whole - self.half - 1
             x = self.ref.read(first, self.size + 2 * self.half + 1)
-            lags = coherence(x, self.rx.read(at, self.size) * turn)
+            lags = coherence(x, self.rx.read(at, self.size) * turn, self.period)
             total += self.profile @ power(self._centre(lags, shift - whole))
         return total
 
@@ -206,18 +234,25 @@ class _Follower:
         x = self.ref.read(start - round(self.delay) - high, self.size + high - low)
         turn = phasor(-self.frequency * (np.arange(self.size) - self.size / 2))
         size = fft.next_fast_len(len(x))
-        d, held = self.rx.read(start, self.size) * turn, x[high - nearest :][: self.size]
-        lines = fft.fft(d, size) * fft.fft(x, size).conj() * cross_gains(held, d, size)
-        lags = np.roll(fft.ifft(lines), high - low)[: high - low + 1]
+        d, held = tapered(self.rx.read(start, self.size) * turn), x[high - nearest :][: self.size]
+        rows = [d]
+        if 3 * self.period <= self.size:
+            # Paths may crowd every lag of a short period. Between its spectral lines is only noise.
+            rows.append(d * phasor(np.arange(self.size) / (2 * self.period)))
+        lines = fft.fft(rows, size) * (
+            fft.fft(x, size).conj() * cross_gains(held, d, size, self.period)
+        )
+        lags = np.roll(fft.ifft(lines), high - low, axis=1)[:, : high - low + 1]
         if level:
             sums = np.cumsum(np.append(0, power(x)), dtype=float)
             energies = (sums[self.size :] - sums[: -self.size])[::-1]
             lags /= np.sqrt(energies + 1e-3 * energies.max() + 1e-30).astype(np.float32)
         powers = power(lags)
         # Neither silence in REF nor a code without sidelobes may make the noise look like zero.
-        noise = noise_level(powers[powers >= 1e-9 * powers.max()][:: 1 + len(lags) // 4096 * 2])
+        stride = 1 + (high - low) // 4096 * 2
+        noise = min(noise_level(row[row >= 1e-9 * row.max()][::stride]) for row in powers)
         noise = max(noise, float(powers.max()) / self.size)
-        return lags / np.float32(np.sqrt(noise)), float(power(held).sum())
+        return lags[0] / np.float32(np.sqrt(noise)), float(power(held).sum())
 
     def _scores(self, lags: np.ndarray) -> np.ndarray:
         return correlate(_paths(_doubled(lags, 0)), self.profile, "valid", "fft")

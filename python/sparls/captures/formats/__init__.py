@@ -60,6 +60,9 @@ def read_capture(path: str | os.PathLike[str], format: str | None = None) -> Cap
     else:
         capture = _READERS[kind](file, choice)
     capture.files.append(file)
+    capture.format = kind
+    if choice is not None:
+        capture.name = os.fspath(path)
     return capture
 
 

@@ -29,6 +29,8 @@ class Capture:
         What the reader had to assume or mend.
     files
         Every file that the samples or their description came from.
+    format
+        What the file was read as, or None for an array.
     """
 
     name: str
@@ -38,6 +40,7 @@ class Capture:
     sample_rate: float | None = None
     warnings: list[str] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
+    format: str | None = None
 
     def __len__(self) -> int:
         return self.length
