@@ -136,11 +136,11 @@ def test_a_pause_with_a_noise_floor_costs_the_taps_little(name):
 @every_filter
 @both_types
 @pytest.mark.parametrize("colour", ["tone", "dc", "band"])
-@pytest.mark.parametrize("noise_var", [0, NOISE_VAR])
-def test_it_converges_again_after_narrow_input(name, noise_var, colour, dtype):
+@pytest.mark.parametrize(("noise_var", "next_channel"), [(0, 0), (NOISE_VAR, 0), (NOISE_VAR, 1)])
+def test_it_converges_again_after_narrow_input(name, noise_var, next_channel, colour, dtype):
     x = np.concatenate([source(colour, 30_000, 0, dtype), white(AFTER, 1, dtype)])
-    taps = channel(24, 3, 0, dtype)
-    d = np.concatenate([received(x, taps, 0, noise_var)[:-AFTER], received(x, taps)[-AFTER:]])
+    d = received(x, channel(24, 3, 0, dtype), 0, noise_var)
+    d[-AFTER:] = received(x, channel(24, 3, next_channel, dtype))[-AFTER:]
     f = build(name, dtype=dtype)
     assert above_noise_db(f.process(x[:-AFTER], d[:-AFTER])[-5000:]) < 1.5
     assert_recovers(f, build(name, dtype=dtype), x[-AFTER:], d[-AFTER:])

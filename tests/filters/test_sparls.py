@@ -76,6 +76,20 @@ def test_many_iterations_reach_the_batch_minimum(colour, num_inputs, automatic, 
     np.testing.assert_array_equal(f.support, np.flatnonzero(best))
 
 
+@pytest.mark.parametrize("num_inputs", [1, 2])
+def test_restarted_in_mid_stream_it_minimises_the_cost_of_the_samples_since(num_inputs):
+    x, d, taps = scene(400, 21, num_inputs=num_inputs)
+    f = build("sparls", 21, num_inputs=num_inputs, forgetting=0.98, gamma=200)
+    f.process(x[..., :280], -d[:280])
+    f.taps = np.roll(taps, 1)
+    f.process(x[..., 280:-1], d[280:-1])
+    f.iterations = 20_000
+    f.process(x[..., -1:], d[-1:])
+    problem = Lasso(x, d, 21, 0.98, gamma=200)
+    problem.a, problem.b = problem.a[280:], problem.b[280:]
+    np.testing.assert_allclose(f.taps.ravel(), problem.solve(), atol=1e-4)
+
+
 @pytest.mark.parametrize("colour", ["white", "ar1"])
 def test_one_automatic_step_a_sample_stays_near_the_minimum(colour):
     x = source(colour, 3000, 1)

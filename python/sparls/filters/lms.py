@@ -80,7 +80,7 @@ def _learn(state: _State, line: Line, at: int, d: Any, y: Any) -> None:
         return
     rate = s.step / max(s.energy, s.floor) if s.normalise else s.step
     overflows = not rate * rate * (1 + abs2(d - y)) * (1 + s.energy) < 1e74
-    if overflows or watch.verdict(s, d, y) != watch.KEEP:
+    if overflows or watch.verdict(s, line, at, d, y) != watch.KEEP:
         _drop_taps(state, line, overflows or s.has_diverged)
     else:
         _descend(state.taps, line, at, (d - y) * np.float32(rate))

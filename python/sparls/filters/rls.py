@@ -191,7 +191,7 @@ def rls(
         s.filled = min(s.filled + 1, line.num_taps) if energy > _SILENCE else 0
         if adapt and not line.marks[at] and s.filled:
             input_power = energy / (s.filled * line.num_inputs)
-            verdict = watch.verdict(s, d, y)
+            verdict = watch.verdict(s, line, at, d, y)
             if verdict != watch.KEEP or s.level == 0:
                 s.seeded |= verdict == watch.DROP_MEMORY
                 y = y if s.seeded else 0 * y
@@ -242,6 +242,9 @@ class Rls(AdaptiveFilter):
         """
         s, parts = self._state.scalars[0], self._state.taps.ndim
         return int(s["work"]) * parts**2 + int(s["scalings"]) * parts
+
+    def _history(self) -> int:
+        return max(self.num_taps, watch.HISTORY)
 
     def _new_state(self) -> _State:
         scalars = record(

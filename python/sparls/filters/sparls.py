@@ -84,31 +84,40 @@ class Sparls(AdaptiveFilter):
         each_tap = int(s["work"]) * parts**2 + int(s["scalings"]) * parts
         return each_tap * self.num_inputs * self.num_taps
 
+    def _history(self) -> int:
+        return max(self.num_taps, watch.HISTORY)
+
     def _new_state(self) -> State:
         scalars = record(
             **dict.fromkeys(("forgetting", "growth", "threshold", "unit", "step"), float),
             **dict.fromkeys(("weight", "curvature", "strongest", "learned_energy"), float),
-            **dict.fromkeys(("peak", "first_gain"), float),
-            **dict.fromkeys(("iterations", "passes_left", "count", "seeded", "clock"), np.int64),
+            **dict.fromkeys(("peak", "first_gain", "first_weight"), float),
+            **dict.fromkeys(("iterations", "passes_left", "count", "clock"), np.int64),
             **dict.fromkeys(("settle", "settling", "restarts", "work", "scalings"), np.int64),
             **watch.FIELDS,
         )
-        inputs, row = self.num_inputs, padded(self.num_taps)
-        size = inputs * row
-        scalars["weight"], scalars["curvature"], scalars["count"] = 1, 1, inputs
-        g, h, delta, slot_u, slot_g = (planes(size, self.dtype) for _ in range(5))
+        row = padded(self.num_taps)
+        size = self.num_inputs * row
+        scalars["weight"] = scalars["curvature"] = 1
+        g, first_u, h, delta, slot_u, slot_g = (planes(size, self.dtype) for _ in range(6))
         closed, diagonal, usable = (planes(size, np.float32) for _ in range(3))
-        last_taps = np.arange(row - 1, size, row)
         closed[:size] = np.arange(size) % row < self.num_taps
-        usable[:inputs], closed[last_taps] = closed[last_taps], 0
-        slots = np.zeros(inputs, SLOT)
-        slots["tap"], slots["lag"] = last_taps, np.arange(inputs) * self._line.arrays.span + row - 1
+        by_tap, by_slot = (g, closed, first_u), (h, delta, slot_u, slot_g, diagonal, usable)
         pitch = size | PADDING  # an odd multiple keeps the columns in different cache sets
-        columns = planes(inputs * pitch + 1, self.dtype)
-        by_slot = (h, delta, slot_u, slot_g, diagonal, usable)
-        self._state = State(scalars, g, closed, slots, columns, *by_slot, row, size, pitch)
-        self._resize(inputs + _FIRST_SLOTS)
+        no_slots = np.zeros(0, SLOT), planes(0, self.dtype)
+        self._state = State(scalars, *by_tap, *no_slots, *by_slot, row, size, pitch)
+        self._open(np.arange(row - 1, size, row))
         return self._state
+
+    def _open(self, taps: NDArray[Any]) -> None:
+        """Give taps the next slots, in a state that has seen no data."""
+        new = self._state.scalars["count"][0] + np.arange(len(taps))
+        self._resize(len(self._active()) + len(taps) + _FIRST_SLOTS)
+        state = self._state
+        state.slots["tap"][new], state.slots["idle"][new] = taps, 0
+        state.slots["lag"][new] = taps // state.row * self._line.arrays.span + taps % state.row
+        state.usable[new], state.closed[taps] = state.closed[taps] > 0, 0
+        state.scalars["count"] += len(taps)
 
     def _resize(self, count: int) -> None:
         old = self._state
@@ -120,7 +129,7 @@ class Sparls(AdaptiveFilter):
     def _advance(self, at: int, error: NDArray[Any], start: int, stop: int, adapt: bool) -> int:
         done, s = super()._advance(at, error, start, stop, adapt), self._state.scalars[0]
         self.restarts, s["restarts"] = self.restarts + int(s["restarts"]), 0
-        if len(self._state.slots) > _SLACK * max(s["count"], s["seeded"], _FIRST_SLOTS):
+        if len(self._state.slots) > _SLACK * max(s["count"], _FIRST_SLOTS):
             self._resize(len(self._state.slots) // 4)
         return done
 
@@ -142,8 +151,7 @@ class Sparls(AdaptiveFilter):
         watch.tune_for_least_squares(s, size, self.forgetting)
 
     def _active(self) -> NDArray[Any]:
-        s = self._state.scalars[0]
-        return self._state.slots["tap"][: max(s["count"], s["seeded"])]
+        return self._state.slots["tap"][: self._state.scalars["count"][0]]
 
     def _read_taps(self) -> NDArray[Any]:
         active, taps = self._active(), np.zeros(self._state.size, self.dtype)
@@ -151,12 +159,7 @@ class Sparls(AdaptiveFilter):
         return taps.reshape(self.num_inputs, -1)[:, : self.num_taps]
 
     def _write_taps(self, taps: NDArray[Any]) -> None:
-        """List the taps in the next slots. The kernel builds their columns, highest first."""
         rows = np.pad(taps, ((0, 0), (0, self._state.row - self.num_taps))).ravel()
-        new = np.setdiff1d(np.flatnonzero(rows), self._active())[::-1]
-        self._resize(len(self._state.slots) + len(new))
-        s = self._state.scalars
-        self._state.slots["tap"][self.num_inputs :][: len(new)] = new
-        s["seeded"], s["settling"] = self.num_inputs + len(new), s["settle"]
-        s["first_gain"] = np.sum(np.abs(taps.astype(complex)) ** 2)
+        self._open(np.setdiff1d(np.flatnonzero(rows), self._active()))
         split(rows[self._active()], self._state.h)
+        self._state.scalars["first_gain"] = np.sum(np.abs(taps.astype(complex)) ** 2)

@@ -36,7 +36,7 @@ from .lanes import (
     total,
     zeros,
 )
-from .sparls_slots import SWEEP, State, admit, forget, open_slot, scale_back, sweep
+from .sparls_slots import SWEEP, State, admit, forget, scale_back, sweep
 
 _RELAX = 0.98  # how fast the automatic step grows back after the cost curved more than expected
 _HEAVIEST = 64.0  # the weight at which all is scaled back: work against float32's range
@@ -182,7 +182,7 @@ def _iterate(state: State, line: Line, at: int) -> bool:
             _gather_inputs(state, line, at)
         if s.passes_left and not _shrink(state):
             s.restarts += 1
-            forget(state, line, False)
+            forget(state, line, at, False)
             return True
         if fresh:
             _advance_columns(state, line, at)
@@ -202,23 +202,22 @@ def sparls(
 ) -> int:
     """Stop early, with ``passes_left`` set, when more slots are needed."""
     s, mode = state.scalars[0], swap_float_mode(NO_DENORMALS)
+    if s.clock == 0 and not s.passes_left:
+        forget(state, line, at + 1, True)
     n = start
     while n < stop:
         if not s.passes_left:
-            while s.count < s.seeded:
-                open_slot(state, line, at + 1, state.slots[s.count].tap, s.weight)
-            s.seeded = 0
             d, y = get(line.d, at), _output(state, line, at)
             s.peak = max(s.peak, abs2(d), s.first_gain * abs2(get(line.x, at)))
             if not abs2(y) < 1e70 or (adapt and s.step > 0 and abs2(y) > RUNAWAY * s.peak > 0):
                 s.restarts += 1
-                forget(state, line, False)
+                forget(state, line, at + 1, False)
                 continue
             error[n] = 0 if line.marks[at] & LOST else d - y
             learn = adapt and not line.marks[at]
-            verdict = watch.verdict(s, d, y) if learn and s.step == 0 else watch.KEEP
+            verdict = watch.verdict(s, line, at, d, y) if learn and s.step == 0 else watch.KEEP
             if verdict != watch.KEEP:
-                forget(state, line, verdict == watch.DROP_MEMORY)
+                forget(state, line, at + 1, verdict == watch.DROP_MEMORY)
                 continue
             _observe(state, line, at, d - y, learn)
         if not _iterate(state, line, at):

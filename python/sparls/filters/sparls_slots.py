@@ -5,9 +5,8 @@ A new column comes from the next higher one that is kept, by
 
     Phi[i - 1, j - 1] = forgetting * Phi[i, j] + conj(u[i - 1]) u[j - 1]
 
-which is stable in this direction. The first slots hold each input's last column for ever. When
-those are zero, the relation gives the ``Phi`` of a stream that began with the samples under the
-taps, so the filter can start again at any sample.
+which is stable in this direction. The first slots hold each input's last column for ever. A filter
+that starts in mid-stream also takes away that last term as it stood at the start, faded since.
 """
 
 from typing import Any, NamedTuple
@@ -29,6 +28,7 @@ class State(NamedTuple):
     scalars: NDArray[Any]
     g: Planes
     closed: Planes  # the scalar `unit` for each real tap that has no slot, else 0
+    first_u: Planes  # the delay line just before the first sample
     slots: NDArray[Any]
     columns: Planes  # one every `pitch` entries
     h: Planes  # from here on, one entry for each slot, and zeros past the last
@@ -43,7 +43,7 @@ class State(NamedTuple):
 
 
 @rare_step
-def open_slot(state: State, line: Line, at: int, tap: int, weight: float) -> None:
+def _open_slot(state: State, line: Line, at: int, tap: int, weight: float) -> None:
     """Give a tap the next slot, and its column as it stood after the sample at ``at``."""
     s, columns, row = state.scalars[0], state.columns, state.row
     source = home = tap // row
@@ -58,6 +58,13 @@ def open_slot(state: State, line: Line, at: int, tap: int, weight: float) -> Non
                 u = load(line.x, k * line.span + at + i)
                 shifted = load(columns, old + k * row + i + 1) * forgetting
                 put(columns, new + k * row + i, muladd(conj(u), u_other, shifted))
+        if s.first_weight > 0:
+            u_other = -s.first_weight * get(state.first_u, other)
+            for i in range(0, state.size, SINGLES):
+                u = load(state.first_u, i)
+                put(columns, new + i, muladd(conj(u), u_other, load(columns, new + i)))
+            s.work += 1
+        for k in range(line.num_inputs):
             last = get(columns, k * state.pitch + other).conjugate()
             put(columns, new + k * row + row - 1, last)
         old = new
@@ -85,11 +92,11 @@ def admit(state: State, line: Line, at: int, weight: float) -> bool:
             if s.count == len(state.slots):
                 return False
             if s.step > 0:
-                open_slot(state, line, at, tap, weight)
+                _open_slot(state, line, at, tap, weight)
             else:
                 best, limit = tap, strength
     if best >= 0:
-        open_slot(state, line, at, best, weight)
+        _open_slot(state, line, at, best, weight)
     return True
 
 
@@ -120,19 +127,26 @@ def sweep(state: State, line: Line) -> None:
 
 
 @rare_step
-def forget(state: State, line: Line, keep_taps: bool) -> None:
-    """Start again from the samples under the taps. Taps that stay get new columns."""
+def forget(state: State, line: Line, at: int, keep_taps: bool) -> None:
+    """Forget every sample up to the one at ``at``. Taps that stay are held for a while."""
     s = state.scalars[0]
     while s.count > line.num_inputs and not keep_taps:
         _close_slot(state, s.count - 1)
-    s.seeded, s.count = s.count, line.num_inputs
     for values, count in ((state.columns, s.count * state.pitch), (state.g, state.size)):
         for i in range(0, count, SINGLES):
             put(values, i, zeros(values))
+    s.passes_left, s.settling, s.learned_energy, s.first_weight = 0, 0, 0.0, 0.0
     for slot in range(s.count):
         put(state.diagonal, slot, 0.0)
-        put(state.h, slot, get(state.h, slot) if keep_taps else 0.0)
-    s.passes_left, s.settling, s.learned_energy = 0, s.settle * keep_taps, 0.0
+        if not keep_taps:
+            put(state.h, slot, 0.0)
+        elif get(state.h, slot) != 0:
+            s.settling = s.settle
+    for tap in range(state.size):
+        u = get(line.x, tap // state.row * (line.span - state.row) + at + tap)
+        put(state.first_u, tap, u)
+        if u != 0:
+            s.first_weight = s.weight
 
 
 @rare_step
@@ -143,5 +157,5 @@ def scale_back(state: State) -> None:
             put(values, i, load(values, i) * (1 / s.weight))
     for i in range(0, s.count, SINGLES):
         put(state.diagonal, i, load(state.diagonal, i) * (1 / s.weight))
-    s.weight = 1.0
+    s.first_weight, s.weight = s.first_weight / s.weight, 1.0
     s.scalings += s.count + 1

@@ -1,17 +1,19 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Notices a step in power that has left a filter's memory, or its taps, useless.
+"""Notices when a change in the signals has left a filter's memory, or its taps, useless.
 
 After a 60 dB step down, least squares needs 14 memories to outweigh the old samples. A pause looks
 like such a step, and there the old samples are all that is worth having. The two differ in the
 error: in a pause it is noise that swamps the output, and after a step it follows the output.
+A long tone does the same in one direction of the taps, where all its power has gone.
 """
 
 from typing import Any
 
 import numpy as np
 
-from .delay_line import abs2
+from .delay_line import Line, abs2
 from .jit import rare_step, step
+from .lanes import SINGLES, conj, load, muladd, total, zeros
 
 KEEP, DROP_MEMORY, DROP_TAPS = 0, 1, 2  # the verdicts; the last drops the memory too
 
@@ -19,11 +21,15 @@ _WINDOW = 64  # samples behind one verdict: delay against chance
 _STEP = 1e-4  # the ratio of powers that counts as a step, and not as speech or a fade
 _STRIKES = 2  # windows in a row in which the taps must be wrong
 _SHARE = 0.25  # of one signal's power in another, for it to be more than chance
+_NARROW = 0.3  # the colour of narrow input is above this: any tone has 0.44, white noise 0.03
+_UPSET = 10.0  # the rise in the error, against x, that shows taps to be wrong for new input
 
+HISTORY = _WINDOW + 2  # samples of the delay line that a verdict reads
 FIELDS = {
     **dict.fromkeys(("past_fade", "alerting_fall", "harmless", "patience", "grace"), float),
     **dict.fromkeys(("sum_d", "sum_y", "sum_e", "past_d", "past_y", "past_windows"), float),
-    **dict.fromkeys(("watched", "windows", "strikes", "quiet_windows"), np.int64),
+    **dict.fromkeys(("narrow_x", "narrow_error", "last_error", "alert"), float),
+    **dict.fromkeys(("watched", "windows", "strikes", "quiet_windows", "narrow_windows"), np.int64),
     "sum_ye": complex,
 }
 
@@ -33,7 +39,7 @@ def tune_for_least_squares(scalars: Any, size: int, forgetting: float) -> None:
     scalars["past_fade"] = forgetting ** (_WINDOW / 3)  # outlasts the filter's memory of a step
     scalars["alerting_fall"], scalars["harmless"] = _STEP, 1e-3
     scalars["patience"] = max(_STRIKES, 1 / _WINDOW / max(1 - forgetting, 1e-6))
-    scalars["grace"] = 1 + 2 * size / _WINDOW  # until the last path has arrived, d may well rise
+    scalars["grace"] = 2 + 2 * size / _WINDOW  # for a change in x to pass all the taps
 
 
 def tune_for_gradient(scalars: Any, size: int, *, can_diverge: bool) -> None:
@@ -44,14 +50,42 @@ def tune_for_gradient(scalars: Any, size: int, *, can_diverge: bool) -> None:
     scalars["patience"] = scalars["grace"] = np.inf
 
 
+@step
+def _correlation(line: Line, at: int, lag: int) -> float:
+    """The squared magnitude of the first input's autocorrelation, over the window."""
+    sums = zeros(line.x)
+    for i in range(at, at + _WINDOW, SINGLES):
+        sums = muladd(conj(load(line.x, i)), load(line.x, i + lag), sums)
+    return abs2(total(sums))
+
+
+@step
+def _has_widened(s: Any, line: Line, at: int) -> bool:
+    """Whether a long stretch of narrow input has just ended, and the taps do not fit the rest."""
+    x = np.sqrt(_correlation(line, at, 0))
+    error = np.log(max(s.sum_e, s.harmless / _UPSET * s.sum_d, 1e-100) / max(x, 1e-100))
+    upset = max(error, s.last_error) > s.narrow_error + np.log(_UPSET)
+    s.last_error = error  # the window in which the input widens may still count as narrow
+    if _correlation(line, at, 1) + _correlation(line, at, 2) > _NARROW * x * x:
+        s.narrow_windows += 1
+        share = max(1 / s.narrow_windows, 1 - s.past_fade)
+        s.narrow_x += share * (x - s.narrow_x)
+        s.narrow_error += share * (error - s.narrow_error)
+        s.alert = s.grace if s.narrow_windows > 2 * s.patience + 16 else 0.0
+        return False
+    s.narrow_windows, s.alert = 0, s.alert - 1
+    return s.alert > 0 and upset and x > _SHARE * s.narrow_x
+
+
 @rare_step
-def _judge(s: Any) -> int:
+def _judge(s: Any, line: Line, at: int) -> int:
     past = max(s.past_windows, 1.0)
     past_d, past_y = s.past_d / past, s.past_y / past
     fell = s.sum_d < s.alerting_fall * past_d or s.sum_y < s.alerting_fall * past_y
     wrong = s.sum_e > s.harmless * s.sum_d > 0 and abs2(s.sum_ye) > _SHARE * s.sum_y * s.sum_e
     audible = s.sum_y > _SHARE * s.sum_d
     rose = s.windows > s.grace and _STEP * s.sum_d > past_d
+    widened = s.patience < np.inf and _has_widened(s, line, at)
     s.strikes = s.strikes + 1 if fell and wrong else 0
     s.quiet_windows = s.quiet_windows + 1 if fell and audible else 0
 
@@ -61,20 +95,20 @@ def _judge(s: Any) -> int:
     s.windows += 1
     s.watched, s.sum_d, s.sum_y, s.sum_e, s.sum_ye = 0, 0.0, 0.0, 0.0, 0j
 
-    spoilt = s.strikes >= _STRIKES or (rose and not audible)
+    spoilt = s.strikes >= _STRIKES or (rose and not audible) or widened
     if not spoilt and s.quiet_windows < s.patience:
         return KEEP
-    s.past_d, s.past_y, s.past_windows = 0.0, 0.0, 0.0
+    s.past_d, s.past_y, s.past_windows, s.alert = 0.0, 0.0, 0.0, 0.0
     s.windows, s.strikes, s.quiet_windows = 0, 0, 0
     return DROP_TAPS if spoilt else DROP_MEMORY
 
 
 @step
-def verdict(s: Any, d: Any, y: Any) -> int:
-    """Take in one sample and its output, and say what the filter should drop."""
+def verdict(s: Any, line: Line, at: int, d: Any, y: Any) -> int:
+    """Take in the sample at ``at`` and its output, and say what the filter should drop."""
     s.sum_d += abs2(d)
     s.sum_y += abs2(y)
     s.sum_e += abs2(d - y)
     s.sum_ye += y.conjugate() * (d - y)
     s.watched += 1
-    return _judge(s) if s.watched == _WINDOW else KEEP
+    return _judge(s, line, at) if s.watched == _WINDOW else KEEP
