@@ -34,11 +34,8 @@ def test_streams_and_messages_equal_the_filter_on_arrays(name, dtype):
         assert taps.dtype == dtype
         np.testing.assert_array_equal(taps, f.taps)
         np.testing.assert_array_equal(fields.pop("support"), f.support)
-        powers = {
-            "residual_power": np.mean(np.abs(errors[-1]) ** 2),
-            "received_power": np.mean(np.abs(d[part]) ** 2),
-        }
-        assert fields == pytest.approx({"offset": end, **powers, **f.status()}, rel=1e-4)
+        expected = {"offset": end, "residual_power": np.mean(np.abs(errors[-1]) ** 2), **f.status()}
+        assert fields == pytest.approx(expected, rel=1e-4)
     error = np.concatenate([*errors, f.process(x[2800:], d[2800:])])
     assert result.outputs[0].tobytes() == error.tobytes()
     np.testing.assert_array_equal(result.outputs[1], d - error)
@@ -83,7 +80,7 @@ def test_messages_are_what_the_pmt_library_would_build(size, rows, offset, dtype
     taps = noise(rows * size, dtype=dtype).reshape(rows, size)
     taps *= np.random.default_rng(size).random(taps.shape) < density  # leaves some -0.0
     fields = {"offset": np.full(rows, offset), "power": np.arange(rows) / 3}
-    for row, message in enumerate(taps_messages(taps, fields)):
+    for row, message in zip(range(rows), taps_messages(taps, fields), strict=True):
         support = np.flatnonzero(taps[row]).astype(np.int32)
         entries = {"support": support, "power": row / 3, "offset": offset}
         expected = pmt.cons(pmt.to_pmt(entries), pmt.to_pmt(taps[row]))

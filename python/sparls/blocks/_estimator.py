@@ -218,7 +218,7 @@ class estimator(Guarded, gr.sync_block):
             rows = stops.searchsorted(due)
             taps, status = taps[rows], {name: values[rows] for name, values in status.items()}
         if port.heard:
-            status["residual_power"], status["received_power"] = self._meter.measure(error, d, due)
+            status["residual_power"] = self._meter.measure(error, due)
             if f.num_inputs > 1:
                 status["num_inputs"] = np.full(len(due), f.num_inputs)
             port.publish(due, taps, status)

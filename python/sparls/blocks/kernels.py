@@ -18,21 +18,20 @@ def find_supports(taps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class PowerMeter:
-    """The mean power of the error and of d from one stop to the next. NaN and Inf count as 0."""
+    """The mean power of a stream from one stop to the next. NaN and Inf count as 0."""
 
     def __init__(self) -> None:
-        self._sums = np.zeros(3)  # since the last stop: the two energies, and the samples
+        self._sums = np.zeros(2)  # since the last stop: the energy, and the samples
 
-    def measure(self, error: np.ndarray, d: np.ndarray, stops: np.ndarray) -> np.ndarray:
-        """Take more samples, and return both powers at each of ``stops``: shape (2, stops)."""
-        powers = np.empty((2, len(stops)))
-        parts = error.view(np.float32), d.view(np.float32)
-        _mean_powers(*parts, d.itemsize // 4, stops, self._sums, powers)
+    def measure(self, samples: np.ndarray, stops: np.ndarray) -> np.ndarray:
+        """Take more samples, and return the power at each of ``stops``."""
+        powers = np.empty(len(stops))
+        _mean_powers(samples.view(np.float32), samples.itemsize // 4, stops, self._sums, powers)
         return powers
 
 
 @kernel
-def _scan(bits: np.ndarray, width: int, indices: np.ndarray, lengths: np.ndarray) -> int:
+def support_scan(bits: np.ndarray, width: int, indices: np.ndarray, lengths: np.ndarray) -> int:
     count = 0
     for row in range(len(bits)):
         first = count
@@ -60,27 +59,21 @@ def _energy(values: np.ndarray, start: int, end: int) -> float:
 
 
 @kernel
-def _integrate(
-    error: np.ndarray,
-    d: np.ndarray,
-    width: int,
-    stops: np.ndarray,
-    sums: np.ndarray,
-    powers: np.ndarray,
+def power_meter(
+    values: np.ndarray, width: int, stops: np.ndarray, sums: np.ndarray, powers: np.ndarray
 ) -> None:
     start = 0
     for j in range(len(stops) + 1):
-        end = stops[j] * width if j < len(stops) else len(d)
-        sums[0] += _energy(error, start, end)
-        sums[1] += _energy(d, start, end)
-        sums[2] += (end - start) // width
+        end = stops[j] * width if j < len(stops) else len(values)
+        sums[0] += _energy(values, start, end)
+        sums[1] += (end - start) // width
         if j < len(stops):
-            powers[0, j], powers[1, j] = sums[0] / sums[2], sums[1] / sums[2]
-            sums[0] = sums[1] = sums[2] = 0
+            powers[j] = sums[0] / sums[1]
+            sums[0] = sums[1] = 0
         start = end
 
 
 # Compiled on import, so never while a stream runs.
-_floats, _counts = np.zeros(0, np.float32), np.zeros(0, np.int64)
-_find_supports = _scan.entry(np.zeros((0, 1), np.uint32), 1, np.zeros(0, np.int32), _counts)
-_mean_powers = _integrate.entry(_floats, _floats, 1, _counts, np.zeros(3), np.zeros((2, 0)))
+_counts = np.zeros(0, np.int64)
+_find_supports = support_scan.entry(np.zeros((0, 1), np.uint32), 1, np.zeros(0, np.int32), _counts)
+_mean_powers = power_meter.entry(np.zeros(0, np.float32), 1, _counts, np.zeros(2), np.zeros(0))
