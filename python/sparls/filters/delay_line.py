@@ -36,7 +36,7 @@ class Line(NamedTuple):
 @step
 def abs2(value: Any) -> float:
     """The squared magnitude of a real or complex scalar, in double precision."""
-    return np.float64(value.real) ** 2 + np.float64(value.imag) ** 2
+    return float(np.float64(value.real) ** 2 + np.float64(value.imag) ** 2)
 
 
 @kernel
