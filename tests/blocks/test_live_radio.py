@@ -220,6 +220,44 @@ def test_a_block_lives_while_it_is_connected(hierarchical):
     assert hierarchical or alive() is None
 
 
+ABANDONED = """
+import gc, sys, time
+from gnuradio import analog, gr, sparls
+
+def start(name):
+    tb, block = gr.top_block(), sparls.estimator(sparls.Nlms(16, step=0.5))
+    for port in (0, 1):
+        tb.connect(analog.noise_source_c(analog.GR_GAUSSIAN, 1, 1), (block, port))
+    tb.msg_connect(block, "taps", sparls.taps_sink(name), "taps")
+    tb.start()
+    while block.nitems_read(0) < 2000:
+        time.sleep(0.01)
+    return tb
+
+start("dropped.npz")
+tb = start("collected.npz")
+tb.cycle = tb
+del tb
+gc.collect()
+tb = start("left.npz")
+sys.exit(3)
+"""
+
+
+def test_a_flowgraph_that_is_dropped_or_left_running_ends_cleanly(tmp_path):
+    assert subprocess.run([sys.executable, "-c", ABANDONED], cwd=tmp_path).returncode == 3
+    for name in ("dropped", "collected", "left"):
+        assert sparls.read_taps(tmp_path / f"{name}.npz").offsets[0] == 1024
+
+
+def test_work_can_be_called_outside_a_flowgraph():
+    x, d, outputs = X[:200], D[:200], np.empty((2, 200), np.complex64)
+    assert sparls.estimator(sparls.Nlms(16, step=0.5)).work([x, d], [outputs[0]]) == 200
+    np.testing.assert_array_equal(outputs[0], sparls.Nlms(16, step=0.5).process(x, d))
+    assert sparls.aligner(16).work([x, d], outputs) == 200
+    np.testing.assert_array_equal(outputs, [x, d])
+
+
 EVERY_BLOCK = """
 import sys
 from gnuradio import analog, blocks, gr, sparls

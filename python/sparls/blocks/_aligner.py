@@ -64,7 +64,8 @@ class aligner(Guarded, gr.sync_block):
         n = lock.push(*inputs)
         for port in (0, 1):
             outputs[port][:n] = lock.aligned(port, n)
-            self._forward_tags(port, n)
+            if self.running:  # a direct call has no tags, and asking for them would crash
+                self._forward_tags(port, n)
         self._count += n
         self._moved = lock.check()
         if self._moved:

@@ -187,7 +187,8 @@ class estimator(Guarded, gr.sync_block):
         error = outputs[0][:n] if outputs and step == 1 else np.empty(n, self.filter.dtype)
         vectors = outputs[2].reshape(len(outputs[2]), -1) if len(outputs) > 2 else None
         start = 0
-        for end, changes in [*self._tags.route(len(inputs), len(outputs), n), (n, {})]:
+        commands = self._tags.route(len(inputs), len(outputs), n) if self.running else []
+        for end, changes in [*commands, (n, {})]:
             if end > start:
                 self._filter([port[start:end] for port in inputs], error[start:end], vectors, start)
             self._apply(changes)

@@ -159,9 +159,10 @@ class Guarded:
         flowgraph = _connecting_flowgraph()
         if flowgraph is None:
             _ownerless.add(self)  # nothing tells when a hierarchical block's C++ half is gone
-        else:
+        elif self._flowgraph() is not flowgraph:
             vars(flowgraph).setdefault("_sparls_blocks", set()).add(self)
             self._flowgraph = weakref.ref(flowgraph)
+            weakref.finalize(flowgraph, _end_abandoned, flowgraph._impl, weakref.ref(self))
         return self.gateway.to_basic_block()
 
     def handle_general_work(self, *arguments: Any) -> int:
@@ -204,6 +205,23 @@ class Guarded:
                     self.gateway.set_max_output_buffer(port, -1)
             _running.discard(self)
         return True
+
+
+def _end_abandoned(flowgraph: Any, block: "weakref.ref[Guarded]") -> None:
+    """Stop a flowgraph that still runs when the script drops it, or exits.
+
+    Its destructor would wait for the block while holding the GIL, which the block needs.
+    """
+    if block() not in _running:
+        return
+    gr.top_block_stop_unlocked(flowgraph)
+    if threading.main_thread().is_alive():
+        # The garbage collector may have called on the very thread that has to end.
+        waiter = threading.Thread(target=gr.top_block_wait_unlocked, args=(flowgraph,))
+        waiter.start()
+        waiter.join(DRAIN_SECONDS)
+    else:
+        gr.top_block_wait_unlocked(flowgraph)
 
 
 def _sync_work(block: Any, count: int, _: Any, inputs: list[Any], outputs: list[Any]) -> int:
