@@ -113,6 +113,16 @@ def test_it_converges_again_after_a_60_db_step(name, what, step, dtype):
         assert_recovers(build(name, dtype=dtype), build(name, dtype=dtype), x, d)
 
 
+@every_filter
+@pytest.mark.parametrize("where", ["x", "d"])
+def test_one_wild_but_finite_sample_is_got_over(name, where):
+    x, d, _ = scene(7000)
+    {"x": x, "d": d}[where][2000] = 1e9
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Lms diverged")
+        assert above_noise_db(build(name).process(x, d)[-1000:]) < 1.5
+
+
 @pytest.mark.parametrize("name", ["auto", "sparls", "rls", "nlms"])
 def test_it_follows_a_fading_channel_through_a_step_down(name):
     x = white(20_000, 0) * np.repeat(np.float32([1e3, 1]), 10_000)

@@ -125,16 +125,20 @@ def test_held_taps_filter_but_do_not_move(name, num_paths, dtype):
     assert nmse_db(f.taps, new_taps) < -30
 
 
-def test_taps_held_through_a_long_pause_serve_the_next_burst(name):
-    x, _, taps = scene(43_000)
-    x[2000:42_000] = 0
+@pytest.mark.parametrize("level", [0, 1e-3, 1e3])
+def test_bursts_add_up_whatever_it_is_held_through_between_them(name, level):
+    x, _, taps = scene(60_000)
+    held = np.arange(len(x)) % 5000 >= 300
+    x[np.roll(held, 30) & np.roll(held, -60)] *= level
     d = received(x, taps)
     f = build(name)
-    f.process(x[:2000], d[:2000])
-    f.adapt = False
-    f.process(x[2000:42_000], d[2000:42_000])
-    f.adapt = True
-    assert above_noise_db(f.process(x[42_000:], d[42_000:])[:100]) < 4
+    for start in range(0, len(x), 5000):
+        for f.adapt, part in (
+            (True, slice(start, start + 300)),
+            (False, slice(start + 300, start + 5000)),
+        ):
+            f.process(x[part], d[part])
+    assert nmse_db(f.taps, taps) < -30
 
 
 @both_types

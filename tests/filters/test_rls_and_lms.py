@@ -73,12 +73,20 @@ def test_nlms_keeps_its_taps_through_the_ends_of_bursts():
     assert above_noise_db(error[2000:].reshape(-1, 500)[:, :50]) < 4
 
 
-@pytest.mark.parametrize(
-    ("kind", "twin", "parameters"),
-    [(Rls, twins.rls, {"forgetting": 0.9995}), (Nlms, twins.nlms, {"step": 0.3})],
-)
-def test_the_guards_cost_nothing_on_speech(kind, twin, parameters, recordings):
+def speech(recordings):
     x, d = (wavfile.read(recordings / "speaker-mic" / f"test_{n}.wav")[1] for n in ("lpb", "mic"))
-    x, d = (values[:40_000].astype(np.float32) for values in (x[20_000:], d[22_670:]))
-    plain, _ = twin(x, d, 32, **parameters)
-    assert db(kind(32, dtype=np.float32, **parameters).process(x, d), plain) < 0.2
+    d = d[2545 : 2545 + len(x)]
+    return x[: len(d)].astype(np.float32), d.astype(np.float32)
+
+
+def test_nlms_keeps_its_taps_through_the_pauses_of_speech(recordings):
+    x, d = speech(recordings)
+    error = Nlms(2048, step=0.5, dtype=np.float32).process(x, d)
+    assert db(error[len(d) // 2 :], d[len(d) // 2 :]) < -24
+
+
+def test_the_guards_of_rls_cost_nothing_across_a_pause_in_speech(recordings):
+    x, d = speech(recordings)
+    x, d = x[30_000:50_000], d[30_120:50_120]
+    plain, _ = twins.rls(x, d, 32, forgetting=0.9995)
+    assert db(Rls(32, forgetting=0.9995, dtype=np.float32).process(x, d), plain) < 0.2

@@ -26,7 +26,7 @@ TARGETS = [
 HOT_LOOPS = {
     "sparls": ["sparls", "_add_to_gradient", "_shrink", "_advance_columns", "_open_slot"],
     "rls": ["rls", "_multiply", "_observe"],
-    "nlms": ["lms", "output", "_descend"],
+    "nlms": ["lms", "output", "descend"],
     "auto": ["track"],
 }
 QUICK = {("generic", "float32", "sparls rls nlms"), ("haswell", "complex64", "sparls rls nlms")}

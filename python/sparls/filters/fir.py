@@ -8,7 +8,21 @@ from numpy.typing import NDArray
 
 from .delay_line import Line
 from .jit import step
-from .lanes import PADDING, SINGLES, Planes, join, load, muladd, padded, split, total, zeros
+from .lanes import (
+    PADDING,
+    SINGLES,
+    Planes,
+    conj,
+    first,
+    join,
+    load,
+    muladd,
+    padded,
+    put,
+    split,
+    total,
+    zeros,
+)
 
 
 @step
@@ -27,6 +41,19 @@ def output(taps: Planes, line: Line, at: int) -> Any:
             term = muladd(load(taps, k * row + i), load(line.x, k * line.span + at + i), even)
             even, odd = odd, term
     return total(even + odd)
+
+
+@step
+def descend(taps: Planes, line: Line, at: int, scaled_error: Any) -> None:
+    """Add ``scaled_error * conj(u)`` to the taps, for the sample at ``at``."""
+    row, whole = row_length(line), (line.num_taps - 1) // SINGLES * SINGLES
+    for k in range(line.num_inputs):
+        here, start = k * line.span + at, k * row
+        for i in range(0, whole, SINGLES):
+            u = conj(load(line.x, here + i))
+            put(taps, start + i, muladd(u, scaled_error, load(taps, start + i)))
+        u = first(conj(load(line.x, here + whole)), line.num_taps - whole)
+        put(taps, start + whole, muladd(u, scaled_error, load(taps, start + whole)))
 
 
 def read_rows(source: Planes, num_inputs: int, num_taps: int) -> NDArray[Any]:

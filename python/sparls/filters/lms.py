@@ -13,11 +13,7 @@ from .lanes import (
     NO_DENORMALS,
     SINGLES,
     Planes,
-    conj,
-    first,
     get,
-    load,
-    muladd,
     padded,
     planes,
     put,
@@ -25,9 +21,10 @@ from .lanes import (
     zeros,
 )
 
-# As a burst leaves the delay line, NLMS would divide noise by almost nothing. It divides by no less
-# than this share of the recent energy: calm at the ends of bursts, against speed after a step down.
+# In a pause, NLMS would divide noise by almost nothing. It divides by no less than this share of
+# a full delay line's recent energy: calm in pauses, against speed in quiet passages.
 _ENERGY_FLOOR = 1e-2
+_FLOOR_LIFE = 4  # how long the floor lasts, in filter lengths
 _RECOUNT = 1e-6  # the fall at which the running energy has lost too many digits, and is summed anew
 _SILENCE = 1e-30  # a delay line with less energy than this teaches nothing
 
@@ -39,27 +36,19 @@ class _State(NamedTuple):
 
 @jit.step
 def _track_energy(s: Any, line: Line, at: int) -> None:
+    """Follow the energy under the taps, and how many of them the input has reached."""
     for place in range(at, line.num_inputs * line.span, line.span):
         s.energy += abs2(get(line.x, place)) - abs2(get(line.x, place + line.num_taps))
+    s.filled += s.energy > 0 and s.filled < line.num_taps
     s.most_energy = max(s.most_energy, s.energy)
     if s.energy < _RECOUNT * s.most_energy:
-        energy = 0.0
+        energy, s.filled = 0.0, 0
         for place in range(at, line.num_inputs * line.span, line.span):
             for j in range(line.num_taps):
                 energy += abs2(get(line.x, place + j))
+                if get(line.x, place + j) != 0:
+                    s.filled = max(s.filled, j + 1)
         s.energy = s.most_energy = energy
-
-
-@jit.step
-def _descend(taps: Planes, line: Line, at: int, scaled_error: Any) -> None:
-    row, whole = fir.row_length(line), (line.num_taps - 1) // SINGLES * SINGLES
-    for k in range(line.num_inputs):
-        here, start = k * line.span + at, k * row
-        for i in range(0, whole, SINGLES):
-            u = conj(load(line.x, here + i))
-            put(taps, start + i, muladd(u, scaled_error, load(taps, start + i)))
-        u = first(conj(load(line.x, here + whole)), line.num_taps - whole)
-        put(taps, start + whole, muladd(u, scaled_error, load(taps, start + whole)))
 
 
 @jit.rare_step
@@ -67,7 +56,7 @@ def _drop_taps(state: _State, line: Line, diverged: bool) -> None:
     s = state.scalars[0]
     s.restarts += diverged
     if diverged:  # the user is told, so from now on harmful taps need not run away before they go
-        s.has_diverged, s.alerting_fall = True, np.inf
+        s.wary = True
     for i in range(0, line.num_inputs * fir.row_length(line), SINGLES):
         put(state.taps, i, zeros(state.taps))
 
@@ -75,15 +64,19 @@ def _drop_taps(state: _State, line: Line, diverged: bool) -> None:
 @jit.step
 def _learn(state: _State, line: Line, at: int, d: Any, y: Any) -> None:
     s = state.scalars[0]
-    s.floor = max(s.floor * s.floor_decay, _ENERGY_FLOOR * s.energy)
+    when_full = s.energy * line.num_taps / max(s.filled, 1)
+    s.floor = max(s.floor * s.floor_decay, _ENERGY_FLOOR * when_full)
     if s.energy <= _SILENCE:
         return
     rate = s.step / max(s.energy, s.floor) if s.normalise else s.step
     overflows = not rate * rate * (1 + abs2(d - y)) * (1 + s.energy) < 1e74
-    if overflows or watch.verdict(s, line, at, d, y) != watch.KEEP:
-        _drop_taps(state, line, overflows or s.has_diverged)
+    verdict = watch.verdict(s, line, at, d, y)
+    if verdict != watch.KEEP:
+        s.floor = 0.0
+    if overflows or verdict == watch.DROP_TAPS:
+        _drop_taps(state, line, overflows or (s.wary and not s.normalise))
     else:
-        _descend(state.taps, line, at, (d - y) * np.float32(rate))
+        fir.descend(state.taps, line, at, (d - y) * np.float32(rate))
 
 
 @jit.kernel
@@ -132,14 +125,16 @@ class Lms(AdaptiveFilter):
         scalars = record(
             **dict.fromkeys(("step", "energy", "most_energy", "floor", "floor_decay"), float),
             **dict.fromkeys(("peak", "first_gain"), float),
-            **dict.fromkeys(("normalise", "has_diverged"), bool),
-            restarts=np.int64,
+            normalise=bool,
+            **dict.fromkeys(("filled", "restarts"), np.int64),
             **watch.FIELDS,
         )
-        scalars["normalise"], scalars["floor_decay"] = self._normalise, 1 - 4 / (self.num_taps + 8)
+        # Lms starts unwary: it must be left to diverge, so that the user hears of it.
+        scalars["normalise"] = scalars["wary"] = self._normalise
+        scalars["floor_decay"] = 1 - 1 / (_FLOOR_LIFE * self.num_taps)
         scalars["most_energy"] = np.inf  # the first sample counts what is in the delay line
         size = self.num_inputs * padded(self.num_taps)
-        watch.tune_for_gradient(scalars, size, can_diverge=not self._normalise)
+        watch.tune(scalars, size, 1 - 1 / (64 + 2 * size), least_squares=False)
         return _State(scalars, planes(size, self.dtype))
 
     def _advance(self, at: int, error: NDArray[Any], start: int, stop: int, adapt: bool) -> int:

@@ -263,7 +263,7 @@ class Rls(AdaptiveFilter):
     def _tune(self) -> None:
         s = self._state.scalars
         s["forgetting"], s["growth"] = self.forgetting, 1 / max(self.forgetting, 1e-6)
-        watch.tune_for_least_squares(s, self._state.size, self.forgetting)
+        watch.tune(s, self._state.size, self.forgetting, least_squares=True)
 
     def _read_taps(self) -> NDArray[Any]:
         return join(self._state.taps[..., : self._state.size])

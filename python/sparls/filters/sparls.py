@@ -94,6 +94,7 @@ class Sparls(AdaptiveFilter):
             **dict.fromkeys(("peak", "first_gain", "first_weight"), float),
             **dict.fromkeys(("iterations", "passes_left", "count", "clock"), np.int64),
             **dict.fromkeys(("settle", "settling", "restarts", "work", "scalings"), np.int64),
+            swamped=bool,
             **watch.FIELDS,
         )
         row = padded(self.num_taps)
@@ -148,7 +149,7 @@ class Sparls(AdaptiveFilter):
         # With little data the cost's minimum is near zero, so known taps wait for half a memory.
         size = self.num_inputs * self.num_taps
         s["settle"] = max(2 * size, 0.5 / max(1 - self.forgetting, 0.025 / size))
-        watch.tune_for_least_squares(s, size, self.forgetting)
+        watch.tune(s, size, self.forgetting, least_squares=True)
 
     def _active(self) -> NDArray[Any]:
         return self._state.slots["tap"][: self._state.scalars["count"][0]]

@@ -40,6 +40,7 @@ from .sparls_slots import SWEEP, State, admit, forget, scale_back, sweep
 
 _RELAX = 0.98  # how fast the automatic step grows back after the cost curved more than expected
 _HEAVIEST = 64.0  # the weight at which all is scaled back: work against float32's range
+_DRIFT = 4.0  # how far the energy behind Phi may rise or fall on samples not learned from
 _TINY = 1e-30  # stands in for a zero divisor
 
 
@@ -151,17 +152,18 @@ def _check_descent(state: State) -> None:
 def _observe(state: State, line: Line, at: int, e: Any, learn: bool) -> None:
     """Take in a sample's error, and set how many passes it gets."""
     s = state.scalars[0]
-    s.weight *= s.growth
+    energy = get(state.diagonal, 0) / s.weight
+    if learn or energy > s.learned_energy / _DRIFT:  # a hold through a pause keeps the memory
+        s.weight *= s.growth
     if s.weight > _HEAVIEST:
         scale_back(state)
-    energy = get(state.diagonal, 0) / s.weight
     if learn:
         _add_to_gradient(state, line, at, e * s.weight)
         s.passes_left = 0 if s.settling else s.iterations
         s.settling -= s.settling > 0 and get(line.x, at) != 0
         s.learned_energy = energy
-    elif energy < 0.5 * s.learned_energy:  # held through a pause: the data behind the taps is gone
-        s.settling = s.settle
+    elif energy > s.learned_energy * _DRIFT:
+        s.swamped = True
     if not s.passes_left:
         for i in range(0, s.count, SINGLES):
             put(state.delta, i, zeros(state.delta))
@@ -181,7 +183,7 @@ def _iterate(state: State, line: Line, at: int) -> bool:
         if fresh:
             _gather_inputs(state, line, at)
         if s.passes_left and not _shrink(state):
-            s.restarts += 1
+            s.restarts += s.step > 0
             forget(state, line, at, False)
             return True
         if fresh:
@@ -209,13 +211,15 @@ def sparls(
         if not s.passes_left:
             d, y = get(line.d, at), _output(state, line, at)
             s.peak = max(s.peak, abs2(d), s.first_gain * abs2(get(line.x, at)))
-            if not abs2(y) < 1e70 or (adapt and s.step > 0 and abs2(y) > RUNAWAY * s.peak > 0):
-                s.restarts += 1
+            if not abs2(y) < 1e70 or (adapt and abs2(y) > RUNAWAY * s.peak > 0):
+                s.restarts += s.step > 0  # with the automatic step, a wild sample did this
                 forget(state, line, at + 1, False)
                 continue
             error[n] = 0 if line.marks[at] & LOST else d - y
             learn = adapt and not line.marks[at]
-            verdict = watch.verdict(s, line, at, d, y) if learn and s.step == 0 else watch.KEEP
+            verdict = watch.DROP_MEMORY if learn and s.swamped else watch.KEEP
+            if learn and s.step == 0 and not s.swamped:
+                verdict = watch.verdict(s, line, at, d, y)
             if verdict != watch.KEEP:
                 forget(state, line, at + 1, verdict == watch.DROP_MEMORY)
                 continue

@@ -23,50 +23,48 @@ _STRIKES = 2  # windows in a row in which the taps must be wrong
 _SHARE = 0.25  # of one signal's power in another, for it to be more than chance
 _NARROW = 0.3  # the colour of narrow input is above this: any tone has 0.44, white noise 0.03
 _UPSET = 10.0  # the rise in the error, against x, that shows taps to be wrong for new input
-
+_HARM = 10.0  # taps that leave this much more than d are quicker dropped than unlearned
+_GOOD_FIT = 1e-3  # taps that leave less than this of d are not wrong
 HISTORY = _WINDOW + 2  # samples of the delay line that a verdict reads
+
 FIELDS = {
-    **dict.fromkeys(("past_fade", "alerting_fall", "harmless", "patience", "grace"), float),
-    **dict.fromkeys(("sum_d", "sum_y", "sum_e", "past_d", "past_y", "past_windows"), float),
-    **dict.fromkeys(("narrow_x", "narrow_error", "last_error", "alert"), float),
-    **dict.fromkeys(("watched", "windows", "strikes", "quiet_windows", "narrow_windows"), np.int64),
+    **dict.fromkeys(("least_squares", "wary"), bool),  # wary: harmful taps go even with no step
+    **dict.fromkeys(("past_fade", "patience", "grace"), float),
+    **dict.fromkeys(("sum_d", "sum_y", "sum_e", "past_x", "past_d", "past_y"), float),
+    **dict.fromkeys(("past_windows", "narrow_x", "narrow_error", "last_error", "alert"), float),
+    **dict.fromkeys(("watched", "windows", "strikes"), np.int64),
+    **dict.fromkeys(("quiet_windows", "deaf_windows", "narrow_windows"), np.int64),
     "sum_ye": complex,
 }
 
 
-def tune_for_least_squares(scalars: Any, size: int, forgetting: float) -> None:
-    """Set the :data:`FIELDS` of a filter of ``size`` taps with a memory."""
+def tune(scalars: Any, size: int, forgetting: float, *, least_squares: bool) -> None:
+    """Set the :data:`FIELDS` of a filter of ``size`` taps."""
+    scalars["least_squares"] = least_squares
     scalars["past_fade"] = forgetting ** (_WINDOW / 3)  # outlasts the filter's memory of a step
-    scalars["alerting_fall"], scalars["harmless"] = _STEP, 1e-3
     scalars["patience"] = max(_STRIKES, 1 / _WINDOW / max(1 - forgetting, 1e-6))
     scalars["grace"] = 2 + 2 * size / _WINDOW  # for a change in x to pass all the taps
 
 
-def tune_for_gradient(scalars: Any, size: int, *, can_diverge: bool) -> None:
-    """The same for a filter with no memory, whose taps go only if they add 10 dB to d."""
-    scalars["past_fade"] = 1 - _WINDOW / (3000 + 30 * size)
-    # One that diverges must be left to, so that the user hears of it.
-    scalars["alerting_fall"], scalars["harmless"] = _STEP if can_diverge else np.inf, 10
-    scalars["patience"] = scalars["grace"] = np.inf
-
-
 @step
 def _correlation(line: Line, at: int, lag: int) -> float:
-    """The squared magnitude of the first input's autocorrelation, over the window."""
-    sums = zeros(line.x)
-    for i in range(at, at + _WINDOW, SINGLES):
-        sums = muladd(conj(load(line.x, i)), load(line.x, i + lag), sums)
-    return abs2(total(sums))
+    """The magnitude of the inputs' autocorrelation, over the window."""
+    result = 0.0
+    for start in range(at, line.num_inputs * line.span, line.span):
+        sums = zeros(line.x)
+        for i in range(start, start + _WINDOW, SINGLES):
+            sums = muladd(conj(load(line.x, i)), load(line.x, i + lag), sums)
+        result += np.sqrt(abs2(total(sums)))
+    return result
 
 
 @step
-def _has_widened(s: Any, line: Line, at: int) -> bool:
+def _has_widened(s: Any, line: Line, at: int, x: float) -> bool:
     """Whether a long stretch of narrow input has just ended, and the taps do not fit the rest."""
-    x = np.sqrt(_correlation(line, at, 0))
-    error = np.log(max(s.sum_e, s.harmless / _UPSET * s.sum_d, 1e-100) / max(x, 1e-100))
+    error = np.log(max(s.sum_e, _GOOD_FIT / _UPSET * s.sum_d, 1e-100) / max(x, 1e-100))
     upset = max(error, s.last_error) > s.narrow_error + np.log(_UPSET)
     s.last_error = error  # the window in which the input widens may still count as narrow
-    if _correlation(line, at, 1) + _correlation(line, at, 2) > _NARROW * x * x:
+    if _correlation(line, at, 1) ** 2 + _correlation(line, at, 2) ** 2 > _NARROW * x * x:
         s.narrow_windows += 1
         share = max(1 / s.narrow_windows, 1 - s.past_fade)
         s.narrow_x += share * (x - s.narrow_x)
@@ -77,29 +75,43 @@ def _has_widened(s: Any, line: Line, at: int) -> bool:
     return s.alert > 0 and upset and x > _SHARE * s.narrow_x
 
 
+@step
+def _gain_has_risen(s: Any, x: float, audible: bool, d_stayed: bool) -> bool:
+    """Whether d has stepped up against x, and left the output far behind."""
+    past = max(s.past_windows, 1.0)
+    deaf = d_stayed and not audible and x * past < _STEP * s.past_x
+    s.deaf_windows = s.deaf_windows + 1 if deaf else 0
+    if s.deaf_windows > 2 * s.patience:  # until then it may be a second talker in a pause of x
+        return True
+    return not audible and s.windows > s.grace and _STEP * s.sum_d * past > s.past_d
+
+
 @rare_step
 def _judge(s: Any, line: Line, at: int) -> int:
     past = max(s.past_windows, 1.0)
-    past_d, past_y = s.past_d / past, s.past_y / past
-    fell = s.sum_d < s.alerting_fall * past_d or s.sum_y < s.alerting_fall * past_y
-    wrong = s.sum_e > s.harmless * s.sum_d > 0 and abs2(s.sum_ye) > _SHARE * s.sum_y * s.sum_e
-    audible = s.sum_y > _SHARE * s.sum_d
-    rose = s.windows > s.grace and _STEP * s.sum_d > past_d
-    widened = s.patience < np.inf and _has_widened(s, line, at)
-    s.strikes = s.strikes + 1 if fell and wrong else 0
+    fell = s.sum_d * past < _STEP * s.past_d or s.sum_y * past < _STEP * s.past_y
+    audible, d_stayed = s.sum_y > _SHARE * s.sum_d, s.sum_d * past > _SHARE * s.past_d
+    likeness = abs2(s.sum_ye) / (s.sum_y * s.sum_e) if s.sum_e > _GOOD_FIT * s.sum_d > 0 else 0.0
+    wrong = likeness > _SHARE if audible else d_stayed and likeness > 1 - _SHARE
+    harmful, loud = s.sum_e > _HARM * s.sum_d > 0, s.sum_e * past > s.past_d
+    s.strikes = s.strikes + 1 if (fell and wrong) or (s.wary and harmful and loud) else 0
     s.quiet_windows = s.quiet_windows + 1 if fell and audible else 0
+    stale = s.strikes >= _STRIKES or s.quiet_windows >= s.patience
+    spoilt = s.strikes >= _STRIKES and (s.least_squares or harmful)
+    x = _correlation(line, at, 0) if s.least_squares else 0.0
+    if x > 0:
+        spoilt |= _gain_has_risen(s, x, audible, d_stayed) | _has_widened(s, line, at, x)
 
+    s.past_x = s.past_fade * s.past_x + x
     s.past_d = s.past_fade * s.past_d + s.sum_d
     s.past_y = s.past_fade * s.past_y + s.sum_y
     s.past_windows = s.past_fade * s.past_windows + 1
     s.windows += 1
     s.watched, s.sum_d, s.sum_y, s.sum_e, s.sum_ye = 0, 0.0, 0.0, 0.0, 0j
-
-    spoilt = s.strikes >= _STRIKES or (rose and not audible) or widened
-    if not spoilt and s.quiet_windows < s.patience:
+    if not (stale or spoilt):
         return KEEP
-    s.past_d, s.past_y, s.past_windows, s.alert = 0.0, 0.0, 0.0, 0.0
-    s.windows, s.strikes, s.quiet_windows = 0, 0, 0
+    s.past_x = s.past_d = s.past_y = s.past_windows = s.alert = 0.0
+    s.windows = s.strikes = s.quiet_windows = s.deaf_windows = 0
     return DROP_TAPS if spoilt else DROP_MEMORY
 
 
