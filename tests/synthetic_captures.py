@@ -66,6 +66,11 @@ class Scene:
         return ref.astype(np.complex64), rx.astype(np.complex64), added
 
     @property
+    def has_exact_paths(self):
+        """Whether REF is white and the paths stay on whole samples."""
+        return bool(self.band == 1 and not self.ppm)
+
+    @property
     def floor_db(self):
         """The residual of a perfect estimate."""
         return -10 * np.log10(1 + 10 ** (self.snr_db / 10))

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
+from scipy.ndimage import gaussian_filter1d
 
 from . import response
 from .alignment import Alignment
@@ -62,8 +63,10 @@ class Profile:
         if self.unique:
             return rows
         size = fft.next_fast_len(rows.shape[1] + len(self.density))
-        weight = _weight(self.density, size)
-        shape = (weight / weight.mean()).astype(np.float32)
+        # A soft edge rings less.
+        width = 3 + round(self.band * len(self.density) / 8)
+        band = gaussian_filter1d(_measured(self.density).astype(float), width / 3, mode="wrap")
+        shape = regrid(band / band.mean(), size).astype(np.float32)
         return np.array([fft.ifft(fft.fft(row, size) * shape)[: len(row)] for row in rows])
 
 
@@ -74,7 +77,7 @@ def find_paths(alignment: Alignment, tracking: Tracking) -> Profile:
     resolution = max(float(1 / np.mean(np.minimum(density, 1) ** 0.5 * measured)), 1.0)
     full = measured.mean() > 0.97 and resolution < 1.5
     size = fft.next_fast_len(max(4 * count, 256))
-    weight = _weight(density, size)
+    weight = regrid(np.minimum(density, 1) * measured, size)
     # Of a steady channel the mean is the better estimate; of a fading one it would vanish.
     mean, rows = rows.mean(axis=0, keepdims=True), rows[::-1][:: -(-len(rows) // _ROWS)][::-1]
     energy = [float((power(fft.fft(v, size)) @ weight).mean()) for v in (mean, rows)]
@@ -134,10 +137,6 @@ def _responses(alignment: Alignment, tracking: Tracking) -> tuple[np.ndarray, np
 def _measured(density: np.ndarray) -> np.ndarray:
     """Mark the bins in which REF has power. The gaps of a comb or a notch do not count."""
     return np.convolve(np.pad(density, 4, "wrap"), np.ones(9) / 9, "valid") > _MEASURED
-
-
-def _weight(density: np.ndarray, bins: int) -> np.ndarray:
-    return regrid(np.minimum(density, 1) * _measured(density), bins)
 
 
 def _spread(delays: np.ndarray, powers: np.ndarray) -> float:

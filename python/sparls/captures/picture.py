@@ -119,7 +119,7 @@ def _draw_spectra(
     plot(spectra, decibels(tracking.rx_spectrum / level), label="RX (before)")
     plot(spectra, decibels(tracking.error_spectrum / level), label="error (after)")
     spectra.set(title="Spectra, second half", ylabel="density (dB over the mean)")
-    spectra.legend()
+    _legend_above(spectra)
 
 
 def _draw_learning(
@@ -136,4 +136,10 @@ def _draw_learning(
         axis.axvline(at, color="C3", ls=":", label=None if index else "slip")
     axis.set(title="Learning curve", ylabel="power (dB over RX's mean)")
     axis.locator_params(axis="x", nbins=5)
-    axis.legend()
+    _legend_above(axis)
+
+
+def _legend_above(axis: Any) -> None:
+    low, high = axis.get_ylim()
+    axis.set_ylim(low, high + 0.15 * (high - low))
+    axis.legend(loc="upper center", ncol=2, fontsize="small")

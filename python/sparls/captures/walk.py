@@ -29,6 +29,8 @@ _JUMP, _PLAIN_JUMP = 1.3, 6.0
 _CANDIDATES = 4
 # Blocks over which a slip must hold, where REF does not loop.
 _AHEAD = 4
+# Half samples by which a block may climb to the top of its peak.
+_CLIMB = 8
 # In fading the tallest path changes, so a new delay must also hold this much more of the paths.
 _MORE = 1.05
 # Delays that are compared in that way, and what is left of a path's greatest height after a block.
@@ -128,6 +130,8 @@ class _Follower:
                 lags = self._correlate(start, jump - slack, jump + slack)[0]
                 scores = self._scores(lags)
                 shift, origin, run = _near(scores, 2 * slack, 3), origin + jump, run + direction
+        for _ in range(_CLIMB):  # A slip of a sample or two leaves the old delay on the flank.
+            shift = _near(scores, shift, 1)
         position = _vertex(scores, shift) / 2
         response = self._centre(lags, position)
         if not power(response)[self.profile > 0].max(initial=0) > 1.5 * _PATH:

@@ -1,0 +1,39 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The recordings of docs/captures.md. Held taps may be 1.5 dB behind their least squares."""
+
+import pytest
+from gnuradio.sparls import estimate_channel
+
+
+@pytest.mark.parametrize(
+    ("ref", "rx", "flags"),
+    [
+        ("tx.cf32", "rx.cf32", {}),
+        ("tx.cf32", "rx.cf32", {"taps": 32, "delay": -8}),
+        ("train_input.csv", "train_output.csv", {}),
+    ],
+)
+def test_amplifier(recordings, ref, rx, flags):
+    folder = recordings / "amplifier"
+    summary = estimate_channel(folder / ref, folder / rx, **flags).summary
+    assert summary["residual_db"] <= -26.5
+    assert summary["frozen_residual_db"] <= -27.0 + 1.5
+    assert summary["corrections"] == ["dc"]
+    assert summary["measured_band"] == pytest.approx(0.25, abs=0.03)
+
+
+@pytest.mark.parametrize("rx", ["rx.cf32", "reallyNiceData.mat"])
+def test_two_usrps(recordings, rx):
+    folder = recordings / "usrp-qpsk"
+    summary = estimate_channel(folder / "tx.cf32", folder / rx, rate=1e6).summary
+    assert summary["residual_db"] <= -16
+    assert summary["frozen_residual_db"] <= -16.4 + 1.5
+    assert summary["frequency_offset_hz"] == pytest.approx(70.8, abs=1)
+
+
+def test_loudspeaker_to_microphone(recordings):
+    folder = recordings / "speaker-mic"
+    summary = estimate_channel(folder / "test_lpb.wav", folder / "test_mic.wav").summary
+    assert summary["residual_db"] <= -25
+    assert summary["frozen_residual_db"] <= -20
+    assert summary["delay_samples"] < 2609 < summary["paths"][0]["delay_samples"] + 5
