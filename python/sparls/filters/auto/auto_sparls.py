@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The filter with no knobs: it joins the path tracker, the dense fallback and the carrier loop."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -34,8 +35,8 @@ class AutoSparls(AdaptiveFilter):
     forgetting : float, optional
         Fixes the memory at ``1 / (1 - forgetting)`` samples.
     track_frequency : bool
-        Follow a carrier offset of d against x. The taps are then those of d with the offset taken
-        out, and the error stays in the frame of d.
+        Follow a carrier offset of d against x. The error and the taps stay in the frame of d, so
+        the taps turn at the offset.
     num_inputs : int
         How many reference signals there are.
     dtype : numpy.complex64 or numpy.float32
@@ -85,6 +86,12 @@ class AutoSparls(AdaptiveFilter):
         if checked.get("track_frequency") and self.dtype.kind != "c":
             raise ValueError("track_frequency needs complex signals: use dtype=numpy.complex64")
         return checked
+
+    def configure(self, **changes: Any) -> None:
+        turned = self.taps if self._carrier else None
+        super().configure(**changes)
+        if turned is not None and not self._carrier:  # the oscillator's phase goes into the taps
+            self.taps = turned
 
     def reset(self) -> None:
         self._carrier: Carrier | None = None
@@ -143,6 +150,11 @@ class AutoSparls(AdaptiveFilter):
             self._carrier = Carrier(self._line) if self.track_frequency else None
 
     def _read_taps(self) -> NDArray[Any]:
+        taps = self._resting_taps()
+        return (taps * self._carrier.phasor()).astype(self.dtype) if self._carrier else taps
+
+    def _resting_taps(self) -> NDArray[Any]:
+        """The leader's taps, without the carrier offset."""
         if self._fallback and self._fallback.leads:
             return self._fallback.dense.taps().astype(self.dtype)
         return self._path_taps()
@@ -156,6 +168,9 @@ class AutoSparls(AdaptiveFilter):
 
     def _write_taps(self, taps: NDArray[Any]) -> None:
         t, s = self._state, self._state.scalars
+        if self._carrier:
+            taps = taps / self._carrier.phasor()
+            self._carrier.forget_taps()
         inputs, delays = np.nonzero(taps)
         if len(delays) > len(t.paths) // 2 and len(delays) > 16:
             self._fallback = Fallback(self._line, self.dtype, self.forgetting, taps)
@@ -188,21 +203,21 @@ class AutoSparls(AdaptiveFilter):
 
     def _advance(self, at: int, error: NDArray[Any], start: int, stop: int, adapt: bool) -> int:
         carrier, log = self._carrier, self._log
-        if carrier:
-            stop = min(stop, start + carrier.left)
-            carrier.before(at, stop - start)
+        if not carrier:
+            return self._filter(at, error, start, stop, adapt)
+        stop = min(stop, start + carrier.left)
+        carrier.before(at, stop - start)
         n = start
         while n < stop:
             n = self._filter(at - (n - start), error, n, stop, adapt)
-        if carrier:
-            carrier.after(error, start, stop - start)
-            first, last = np.searchsorted(log.stops, [start, stop], "right")
-            log.status[2, first:last] = self.frequency_offset
-            if not carrier.left:
-                last_at = at + 1 - (stop - start)
-                if carrier.review(last_at, self._read_taps(), self._dependence()):
-                    self._restart()
-                self._amend_log(stop)
+        carrier.after(error, start, stop - start)
+        rows = slice(*np.searchsorted(log.stops, [start, stop], "right"))
+        log.taps[rows] *= carrier.phasor(stop - log.stops[rows])[:, None]
+        log.status[2, rows] = self.frequency_offset
+        if not carrier.left:
+            if carrier.review(at + 1 - (stop - start), self._resting_taps(), self._dependence()):
+                self._restart()
+            self._amend_log(stop, self._read_taps)
         return stop
 
     def _filter(self, at: int, error: NDArray[Any], start: int, stop: int, adapt: bool) -> int:
@@ -230,7 +245,7 @@ class AutoSparls(AdaptiveFilter):
                 self._rest(fallback)
             confined = self._fallback and fallback.confines
             s["room"] = min(len(self._state.paths), _CONFINED if confined else MAX_PATHS)
-        self._amend_log(done)
+        self._amend_log(done, self._resting_taps)
         return done
 
     def _restart(self) -> None:
@@ -238,11 +253,11 @@ class AutoSparls(AdaptiveFilter):
         self._start()
         self._state.scalars["logged"] = logged
 
-    def _amend_log(self, done: int) -> None:
+    def _amend_log(self, done: int, taps: Callable[[], NDArray[Any]]) -> None:
         """The kernel knows only the tracker's side of a stop that it has just recorded."""
         log, row = self._log, self._state.scalars["logged"][0] - 1
         if 0 <= row < len(log.stops) and log.stops[row] == done:
-            log.taps[row], log.status[:, row] = self._read_taps().ravel(), self._found()
+            log.taps[row], log.status[:, row] = taps().ravel(), self._found()
 
     def _dependence(self) -> float:
         s = self._state.scalars[0]

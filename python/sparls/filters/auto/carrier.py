@@ -9,6 +9,7 @@ sample a sample, and is cut whenever the phase strays from the line.
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ..delay_line import DelayLine, Line
@@ -20,6 +21,8 @@ Array = NDArray[Any]
 
 _SHORTEST, _LONGEST = 32, 1024  # samples between reviews; the shortest sets the pull-in range
 _LEAST_MEMORY = 256  # samples: following a sweep, against being shaken by fading
+_FADING = 10.0  # how much fading counts against a frequency: false starts against late ones
+_PROBE = 256  # the most samples on which two sets of taps are compared
 _SURE = 4.0  # standard deviations: of the frequency to act on it, of the phase to cut the memory
 
 
@@ -51,6 +54,7 @@ class Carrier:
         self._stray = 0.0  # of the channel's whole phase from the line, at the start of the block
         self._drift = 0.0  # a running mean of the normalised strays
         self._memory = 0.0
+        self._fading = 0.0  # how much the channel changes in a block: its phase may stray as much
         self._taps: Array | None = None
         self._raw, self._errors, self._phasors = np.zeros((3, _LONGEST), np.complex64)
         self._past = np.zeros(0, np.complex64)  # d as it came, while the filter explains little
@@ -58,6 +62,15 @@ class Carrier:
         self._plan(_SHORTEST)
         self.before(0, 0)
         self.after(self._errors, 0, 0)
+
+    def phasor(self, ago: Any = 0) -> Any:
+        """The oscillator as the next sample meets it, or as it was ``ago`` samples earlier."""
+        elapsed = self._length - self.left - ago
+        return np.exp(1j * (self._phase + self.frequency * self._engaged * elapsed))
+
+    def forget_taps(self) -> None:
+        """Say that the taps have been replaced, so that this is not taken for a turn."""
+        self._taps = None
 
     def before(self, at: int, count: int) -> None:
         first = self._length - self.left
@@ -78,8 +91,8 @@ class Carrier:
         error = self._errors[:length] * usable.astype(float)
         output = d - error
         signal, noise = np.vdot(output, output).real, np.vdot(error, error).real
-        turned = 0.0 if self._taps is None else np.angle(np.sum(self._taps.conj() * taps))
-        self._taps = taps.astype(complex)
+        turned, reshaped = self._turn(at, taps)
+        self._fading += (reshaped - self._fading) / (1 if reshaped > self._fading else 3)
         applied = self.frequency * self._engaged
         self._phase = (self._phase + applied * length) % (2 * np.pi)
         count = np.count_nonzero(usable)
@@ -89,6 +102,22 @@ class Carrier:
         leapt = count > 0 and self._search(at, raw, lost=noise > signal)
         self._plan(_SHORTEST if abs(turned) > 0.5 else self._memory / 8)
         return leapt
+
+    def _turn(self, at: int, taps: Array) -> tuple[float, float]:
+        """How far the taps' output has turned, and the share of it that has changed otherwise.
+
+        The taps alone would mislead, as they mean nothing outside the input's band.
+        """
+        before, self._taps = self._taps, taps
+        if before is None:
+            return 0.0, 0.0
+        inputs, delays = np.nonzero((before != 0) | (taps != 0))
+        count, length = min(self._length, _PROBE), taps.shape[1]
+        x = sliding_window_view(self._line.recall(at, count + length - 1)[0], count, axis=1)
+        pair = np.array([before[inputs, delays], taps[inputs, delays]], complex)
+        old, new = pair @ x[inputs, length - 1 - delays]
+        common, energy = np.vdot(old, new), np.vdot(old, old).real + np.vdot(new, new).real
+        return float(np.angle(common)), max(2 - 4 * abs(common) / energy, 0) if energy else 0.0
 
     def _follow(self, turned: float, offset: float, variance: float, applied: float) -> None:
         length = self._length
@@ -104,7 +133,7 @@ class Carrier:
         step = 6 / (blocks * (blocks + 1)) * stray / length if blocks > 1 else 0.0
         self.frequency += step
         self._stray += gained - pull * stray - step * length / 2
-        doubt = np.sqrt(12 * variance / blocks) / self._memory
+        doubt = np.sqrt(12 * (variance + _FADING * self._fading) / blocks) / self._memory
         self._engaged |= blocks > 3 and abs(self.frequency) > _SURE * doubt
         if self._engaged:
             self._phase += pull * offset

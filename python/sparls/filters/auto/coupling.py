@@ -8,7 +8,7 @@ import numpy as np
 from ..delay_line import Line, abs2
 from ..jit import rare_step, step
 from ..lanes import DOUBLES, SINGLES, conj, get, load, muladd, put, total, zeros
-from .state import ECHO, Tracker
+from .state import Tracker
 
 _ALIKE = 14.0  # inputs count as correlated at this many times the squared correlation of chance
 _RIDGE = 1e-4  # keeps a regression sound where the paths' inputs repeat each other
@@ -17,14 +17,14 @@ _RIDGE = 1e-4  # keeps a regression sound where the paths' inputs repeat each ot
 @step
 def alike_bar(s: Any) -> float:
     """The squared correlation above which two inputs count as alike."""
-    return float(min(_ALIKE * s.tails / min(s.clock, ECHO), 0.9))
+    return float(min(_ALIKE * s.tails / min(s.clock, s.echo), 0.9))
 
 
 @rare_step
-def likeness(line: Line, a_at: int, b_at: int) -> Any:
-    """The sum of ``conj(a) b`` over the recent inputs of two taps."""
+def likeness(length: int, line: Line, a_at: int, b_at: int) -> Any:
+    """The sum of ``conj(a) b`` over the last ``length`` inputs of two taps."""
     even = odd = zeros(line.x)
-    for j in range(0, ECHO, SINGLES):
+    for j in range(0, length, SINGLES):
         even, odd = odd, muladd(conj(load(line.x, a_at + j)), load(line.x, b_at + j), even)
     return total(even + odd)
 
@@ -34,10 +34,13 @@ def couple(t: Tracker, line: Line, at: int, i: int) -> None:
     """Measure how the input of path i correlates with those of the others."""
     s, m, row = t.scalars[0], t.motion, t.kalman.row
     here = at + t.paths[i].lag
-    own = np.float64(likeness(line, here, here).real)
+    own = np.float64(likeness(s.echo, line, here, here).real)
     for j in range(s.count):
         there = at + t.paths[j].lag
-        cross, other = likeness(line, there, here), np.float64(likeness(line, there, there).real)
+        cross, other = (
+            likeness(s.echo, line, there, here),
+            np.float64(likeness(s.echo, line, there, there).real),
+        )
         alike = abs2(cross) > alike_bar(s) * own * other
         put(m.coupling, i * row + j, cross * (1 / other if alike else 0.0))
         put(m.coupling, j * row + i, cross.conjugate() * (1 / own if alike else 0.0))
@@ -65,16 +68,19 @@ def regress(t: Tracker, line: Line, at: int, lag: int, count: int) -> float:
     """
     s, gram, weights, row = t.scalars[0], t.motion.gram, t.motion.weights, t.kalman.row
     here, novel = at + lag, t.scan.novel
-    own = np.float64(likeness(line, here, here).real)
+    own = np.float64(likeness(s.echo, line, here, here).real)
     for i in range(count):
         there = at + t.paths[i].lag
-        cross, other = likeness(line, there, here), np.float64(likeness(line, there, there).real)
+        cross, other = (
+            likeness(s.echo, line, there, here),
+            np.float64(likeness(s.echo, line, there, there).real),
+        )
         matters = t.paths[i].coupled > 0 or abs2(cross) > alike_bar(s) * own * other
         matters = matters and other > 0
         put(weights, i, cross * (1.0 if matters else 0.0))
         for j in range(i):
             both = matters and get(weights, j) != 0
-            entry = likeness(line, there, at + t.paths[j].lag) if both else cross - cross
+            entry = likeness(s.echo, line, there, at + t.paths[j].lag) if both else cross - cross
             put(gram, i * row + j, entry)
             put(gram, j * row + i, entry.conjugate())
         put(gram, i * row + i, other * (1 + _RIDGE) + 1e-60)
@@ -90,7 +96,7 @@ def regress(t: Tracker, line: Line, at: int, lag: int, count: int) -> float:
     for i in range(count):
         put(weights, i, get(weights, i) * (1 / get(gram, i * row + i).real))
     left = zeros(line.x)
-    for n in range(0, ECHO, SINGLES):
+    for n in range(0, s.echo, SINGLES):
         rest = load(line.x, here + n)
         for i in range(count):
             rest = muladd(load(line.x, at + t.paths[i].lag + n), -get(weights, i), rest)

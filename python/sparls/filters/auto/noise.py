@@ -14,11 +14,12 @@ import numpy as np
 from ..delay_line import Line, abs2
 from ..jit import step
 from ..lanes import SINGLES, Planes, conj, get, load, muladd, power, put, total, zeros
-from .state import BLOCK, LAGS, Scan, Tracker
+from .state import BLOCK, ECHO, LAGS, Scan, Tracker
 
 _FAST, _SLOW = 1 / 3, 1 / 32  # a block's weight in the two levels: speed against steadiness
 _FLOOR = 1e-12  # the least noise, relative to d: what float32 samples can resolve
 _HARM = 1.5  # an error this far above d means that the taps are wrong
+_FADE = 300.0  # a fall of d by this much, from one block to the next, is an upset
 _ALARM = 24  # blocks after an upset in which a path may jump to a new gain
 _TAPER = np.minimum(1, 2 - 2 * np.arange(LAGS) / LAGS).astype(np.float32)
 _BLOCK_TAPER = np.maximum(0, 1 - np.arange(LAGS) / BLOCK).astype(np.float32)
@@ -26,9 +27,10 @@ _BLOCK_TAPER = np.maximum(0, 1 - np.arange(LAGS) / BLOCK).astype(np.float32)
 
 @step
 def follow_level(s: Any) -> bool:
-    """Take in a block's energies. Return whether the error has suddenly risen."""
+    """Take in a block's energies. Return whether something has suddenly changed."""
     noise = s.sum_noise / s.used
-    rate = max(_FAST, 1 / (s.blocks + 1))
+    faded = s.sum_dd / s.used * _FADE < s.fast_dd  # the old levels would hide the new for long
+    rate = 1.0 if faded else max(_FAST, 1 / (s.blocks + 1))
     s.fast_noise += rate * (noise - s.fast_noise)
     s.fast_ee += rate * (s.sum_ee / s.used - s.fast_ee)
     s.fast_dd += rate * (s.sum_dd / s.used - s.fast_dd)
@@ -47,9 +49,11 @@ def follow_level(s: Any) -> bool:
     s.blocks += 1
     s.calm += 1
     s.alarm = max(s.alarm - 1, 0)
-    if risen or harmed:
+    upset = risen or harmed or faded
+    if upset:
         s.alarm, s.calm, s.upset_at = _ALARM, 0, s.clock
-    return bool(risen or harmed)
+    s.echo = min(BLOCK * max(s.calm, 4), ECHO)  # the input may have changed with the upset
+    return bool(upset)
 
 
 @step

@@ -27,7 +27,7 @@ from ..lanes import (
     zeros,
 )
 from .coupling import alike_bar
-from .state import BLOCK, ECHO, Scan, Tracker
+from .state import BLOCK, Scan, Tracker
 
 FAST, SLOW, POWER = range(3)
 _FAST_KEEP = 1 - 1 / 8
@@ -148,13 +148,13 @@ def strongest(scan: Scan, which: int, num_inputs: int) -> int:
 def explain(t: Tracker, line: Line, at: int, tap: int, fast: Any, slow: Any, share: float) -> None:
     """Take a new path's part out of the sums of every tap whose input is like ``scan.novel``."""
     scan, energy = t.scan, power(zeros(line.x))
-    for j in range(0, ECHO, SINGLES):
+    for j in range(0, t.scalars[0].echo, SINGLES):
         energy = energy + power(load(scan.novel, j))
     scale = 1 / np.sqrt(total(energy) + 1e-36)
     for k in range(line.num_inputs):
         for i in range(0, scan.row, SINGLES):
             cross, energy = zeros(line.x), power(zeros(line.x))
-            for j in range(ECHO):
+            for j in range(t.scalars[0].echo):
                 u = load(line.x, k * line.span + at + i + j)
                 cross, energy = muladd(conj(u), get(scan.novel, j), cross), energy + power(u)
             put(scan.alike, k * scan.row + i, cross / root(energy + 1e-36) * scale)

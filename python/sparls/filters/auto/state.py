@@ -20,7 +20,7 @@ LAGS = 64  # of the autocorrelations that give the colour of the noise
 ECHO = 512  # samples over which two taps' inputs are compared
 
 T = np.array(
-    [8, 4, 3.5, 0.05, 1, 8, 3, 0.5, 1, 1, 6, 1.5, 4, 2, 0.3, 0.01, 0, 12, 0, 0, 0, 0, 0, 0.0]
+    [9.5, 4, 3, 0.05, 0.7, 8, 3, 0.25, 1.05, 1, 6, 1.2, 5, 2, 0.3, 0.01, 0, 12, 24, 0, 64, 0, 0, 0]
 )
 PATH = np.dtype(
     [
@@ -28,6 +28,7 @@ PATH = np.dtype(
         ("lag", np.int64),  # its place in the delay line, relative to the newest sample
         ("delay", np.int64),
         ("age", np.int64),  # ticks since it was admitted
+        ("hasty", np.int64),  # whether it came in on the evidence of a few blocks
         ("model", np.int64),
         ("coupled", np.int64),  # whether its input is correlated with another path's
     ]
@@ -114,7 +115,18 @@ def new_tracker(num_taps: int, num_inputs: int, dtype: np.dtype[Any]) -> Tracker
         **dict.fromkeys(("clock", "count", "moving", "doubting", "seeded", "logged"), np.int64),
         **dict.fromkeys(("used", "blocks", "calm", "alarm", "upset_at", "quiet"), np.int64),
         **dict.fromkeys(
-            ("head", "settled", "room", "unscanned", "stride", "ticks", "tick_blocks", "tick_used"),
+            (
+                "head",
+                "settled",
+                "lost",
+                "echo",
+                "room",
+                "unscanned",
+                "stride",
+                "ticks",
+                "tick_blocks",
+                "tick_used",
+            ),
             np.int64,
         ),
         **dict.fromkeys(

@@ -12,13 +12,14 @@ from . import motion, scan
 from .coupling import count_couples, couple, likeness, regress
 from .kalman import add, pin_to_zero, variance
 from .models import ABSENT, MODELS, STATIC
-from .state import BLOCK, ECHO, Tracker
+from .state import BLOCK, Tracker
 
 _JUMP_BAR = 6.0  # the log-odds that a path has jumped, for it to start again after an upset
 _FADING_HANDICAP = 6.0  # against slow models, for a path that only its power gave away
 _DOUBT_BAR = 3.5  # beyond the log of the number of taps, the odds at which a gain is halved
 _ABSENT_LEAD = 4.0  # a path goes when it has predicted this much worse than nothing would have
 _WEAK = 2.5  # or when its squared gain is less than this many variances
+_LOST_BLOCKS = 6
 _SEED_SAMPLES = 256  # taps that the user gave count as much as this many samples
 
 
@@ -72,8 +73,9 @@ def seat(t: Tracker, line: Line, at: int, i: int, which: int, new: bool) -> None
     unsure by as much: the order update of least squares.
     """
     s, f, m, path = t.scalars[0], t.kalman, t.motion, t.paths[i]
-    energy = likeness(line, at + path.lag, at + path.lag).real * BLOCK
-    energy /= max(min(ECHO, s.clock - path.delay), 1)
+    length = min(s.echo, 4 * BLOCK) if which == scan.FAST else s.echo
+    energy = likeness(length, line, at + path.lag, at + path.lag).real * BLOCK
+    energy /= max(min(length, s.clock - path.delay), 1)
     couple(t, line, at, i)
     others = i if new and path.coupled else 0
     share = regress(t, line, at, path.lag, others)
@@ -102,7 +104,7 @@ def seat(t: Tracker, line: Line, at: int, i: int, which: int, new: bool) -> None
     put(m.matched, i, matched)
     motion.restart(m, i, now, unsure, s.t[10] * (which == scan.POWER))
     scan.explain(t, line, at, path.tap, fast, slow, share)
-    s.quiet = 0
+    s.quiet, path.hasty = 0, which == scan.FAST
 
 
 @rare_step
@@ -124,9 +126,9 @@ def trust_seeds(t: Tracker, line: Line, at: int) -> None:
     s, f, m = t.scalars[0], t.kalman, t.motion
     for i in range(s.count):
         here = at + t.paths[i].lag
-        energy = likeness(line, here, here).real
+        energy = likeness(s.echo, line, here, here).real
         if energy > 0 and variance(f, i) == 0:
-            seen = max(min(ECHO, s.clock - t.paths[i].delay), 1)
+            seen = max(min(s.echo, s.clock - t.paths[i].delay), 1)
             unsure = s.measure_var * seen / (energy * _SEED_SAMPLES)
             put(f.gg, i * f.row + i, unsure)
             put(m.previous, i, get(f.g, i))
@@ -186,6 +188,18 @@ def _drop(t: Tracker, i: int) -> None:
 
 
 @step
+def start_over_if_lost(t: Tracker) -> None:
+    """Drop all paths if for long they have neither explained d nor had a memory to lose."""
+    s = t.scalars[0]
+    s.lost = s.lost + 1 if s.own_share > 0.6 and s.fast_ee > 0.5 * s.fast_dd else 0
+    if s.lost > _LOST_BLOCKS:
+        while s.count:
+            _drop(t, s.count - 1)
+        s.lost = s.moving = s.seeded = s.calm = 0
+        s.noise_var, s.own_share = s.fast_dd, 0
+
+
+@step
 def _is_needless(t: Tracker, i: int, strength: float) -> bool:
     s, m, path = t.scalars[0], t.motion, t.paths[i]
     absent, own = m.score[i * MODELS + ABSENT], m.score[i * MODELS + path.model]
@@ -196,6 +210,13 @@ def _is_needless(t: Tracker, i: int, strength: float) -> bool:
     if path.coupled:
         steady = path.model == STATIC and not s.fixed
         return (strength if steady else m.power[i] / variance(t.kalman, i) - 1) < s.t[11]
+    if (
+        path.hasty
+        and path.model == STATIC
+        and path.age < s.t[18]
+        and max(strength, -absent) < s.log_size + s.t[19]
+    ):
+        return True
     return absent > own + s.t[12] or (path.model == STATIC and strength < s.t[11] and absent > -2)
 
 

@@ -137,6 +137,7 @@ def _end_block(t: Tracker, line: Line, at: int) -> None:
         if s.fixed:
             _restrain(t)
         _note_memory(s)
+        support.start_over_if_lost(t)
         _settle(t)
         if s.watching and _needs_audit(s):
             s.wake = WAKE
