@@ -20,7 +20,7 @@ def advantage(error: Array, rival_error: Array, block: Block) -> float:
     """The log of how much less likely each usable sample is with the rival's errors."""
     own, rival = energy(error, block.usable), energy(rival_error, block.usable)
     floor = 1e-11 * energy(block.d, block.usable)  # below this, both are only rounding
-    return float(np.log((rival + floor) / (own + floor))) if floor > 0 else 0.0
+    return float(np.log(rival + floor) - np.log(own + floor)) if floor > 0 else 0.0
 
 
 def held_advantage(dense: Dense, error: Array, rival_taps: Array, block: Block) -> float:

@@ -17,6 +17,8 @@ Array = NDArray[Any]
 _BURST = 4.0  # an error this many times the usual is somebody else's signal, and counts for less
 LONGEST_BURST = 1 << 17  # samples; an error that stays high for longer is the new noise level
 _SURE = 2.5  # standard deviations by which the filter must be behind before it forgets faster
+_FASTEST = 5.0  # the most memories in one length: more follow faster fading, and coloured noise
+LONGEST_BLOCK = 512  # unless the filter is longer; more is faster, and notices a change later
 
 
 class Block(NamedTuple):
@@ -30,7 +32,7 @@ class Block(NamedTuple):
 
 def energy(values: Array, weights: Array) -> float:
     """The weighted sum of squared magnitudes."""
-    return float(np.sum((values.real**2 + values.imag**2) * weights))
+    return float(((values.real**2 + values.imag**2) * weights).sum())
 
 
 def overlap(a: Array, b: Array) -> float:
@@ -74,7 +76,7 @@ class Dense(ABC):
     def rate(self) -> float:
         """Minus the log of the forgetting factor. A memory far below the length is no use."""
         rate = self._rate if self.forgetting is None else -np.log(self.forgetting)
-        return float(min(rate, self.tune[4] / (self.size + 32)))
+        return float(min(rate, _FASTEST / (self.size + 32)))
 
     def error_limit(self, input_power: float) -> float:
         """The error power above which a sample's weight falls."""
@@ -111,7 +113,7 @@ class Dense(ABC):
             return block.usable.astype(float)
         local = ((error.real**2 + error.imag**2) * block.usable).reshape(-1, 32).mean(axis=1)
         # A burst's onset and its dips hide in the noise, so a piece goes by its neighbours too.
-        around = np.r_[self._burst, local, 0] / 4
+        around = np.concatenate([[self._burst], local, [0]]) / 4
         local, self._burst = np.maximum(local, np.maximum(around[:-2], around[2:])), local[-1]
         return np.repeat((limit / np.maximum(local, limit)) ** 2, 32) * block.usable
 
@@ -124,11 +126,7 @@ class Dense(ABC):
         young = self.age < 4 * self.size + 256
         rate = quick if young or ratio < self._ratio / 2 else slow
         self._ratio += self.loudness * rate * (ratio - self._ratio)
-        self._floor = (
-            self._ratio * self.input_power / (1 + self.tune[3] * self.size / self.memory) ** 2
-        )
-
-    tune = [1.0, 0.02, 24, 1.0, 5, 2, 1, 0]
+        self._floor = self._ratio * self.input_power / (1 + self.size / self.memory) ** 2
 
     def _measure_dependence(self, pair: Array) -> None:
         self._recent.append(pair)
@@ -167,15 +165,13 @@ class Dense(ABC):
         self._behind[:] = 0
         if self.age < 3 * self.size:
             return 1.0
-        self._rate = self.rate * np.exp(
-            np.clip(behind, -1, 1) * min(1, self.tune[5] * weight / self.memory)
-        )
+        self._rate = self.rate * np.exp(np.clip(behind, -1, 1) * min(1, 2 * weight / self.memory))
         if self._rate * self.age < 0.25:
             self._rate = 0.0
         if behind < _SURE * doubt:
             return 1.0
         keep = max(1 / (1 + behind - 1.5 * doubt), 0.25, min(1, self.size / 2 / self.memory))
-        self._rate = max(self._rate, self.tune[6] * (1 - keep) / (keep * self.memory))
+        self._rate = max(self._rate, (1 - keep) / (keep * self.memory))
         return float(keep)
 
     @abstractmethod

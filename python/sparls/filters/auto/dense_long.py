@@ -3,7 +3,8 @@
 
 The last three filter lengths of data are kept as they are, so that it converges as RLS does. Older
 data are kept as a spectrum, which stands for their normal matrix, and a right-hand side. Every
-product with a matrix is then a few FFTs, and memory is linear in the length.
+product with a matrix is then a few FFTs, and memory is linear in the length. Within a block, NLMS
+nudges the taps, which matters when the channel moves; the next solution does not build on that.
 """
 
 from typing import Any
@@ -12,20 +13,58 @@ import numpy as np
 
 from .. import fir
 from ..delay_line import LOST, Line
-from ..jit import kernel
-from ..lanes import NO_DENORMALS, Planes, get, padded, planes, swap_float_mode
-from .dense import Array, Block, Dense, energy
+from ..jit import kernel, step
+from ..lanes import (
+    NO_DENORMALS,
+    SINGLES,
+    Planes,
+    get,
+    load,
+    padded,
+    planes,
+    power,
+    swap_float_mode,
+    total,
+    zeros,
+)
+from .dense import LONGEST_BLOCK, Array, Block, Dense, energy
 
 _STEPS = 24  # the most steps of conjugate gradients in one review
 _ENOUGH = 0.02  # they end when one gains less than this share of what a block's noise would
+_PRIOR = 0.3  # the pull towards zero: more suits white input, and less coloured input that fades
+_LARGEST = 1e30  # a tap beyond this would overflow single precision, and is taken for a fault
+_NUDGE = 0.5  # the gain between reviews, over that of RLS: more follows fading, and adds noise
+
+
+@step
+def _line_energy(line: Line, at: int) -> float:
+    """The energy in the taps' reach, rounded up to whole registers."""
+    result = power(zeros(line.x))
+    for k in range(line.num_inputs):
+        for i in range(0, line.num_taps, SINGLES):
+            result = result + power(load(line.x, k * line.span + at + i))
+    return float(total(result))
 
 
 @kernel
-def held_fir(taps: Planes, line: Line, at: int, error: Array, start: int, stop: int) -> None:
-    """The error of taps that do not change."""
+def nudged_fir(
+    taps: Planes,
+    gain: float,
+    usual_energy: float,
+    line: Line,
+    at: int,
+    error: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """NLMS that takes no larger steps where the input is weaker than usual."""
     mode = swap_float_mode(NO_DENORMALS)
     for n in range(start, stop):
-        error[n] = 0 if line.marks[at] & LOST else get(line.d, at) - fir.output(taps, line, at)
+        e = get(line.d, at) - fir.output(taps, line, at)
+        error[n] = 0 if line.marks[at] & LOST else e
+        if gain > 0 and not line.marks[at]:
+            rate = gain / max(_line_energy(line, at), usual_energy)
+            fir.descend(taps, line, at, e * np.float32(rate))
         at -= 1
     swap_float_mode(mode)
 
@@ -36,18 +75,18 @@ def fast_length(least: int) -> int:
 
 
 def _inner(a: Array, b: Array) -> float:
-    return float(np.sum(a.view(float) * b.view(float)))
+    return float((a.view(float) * b.view(float)).sum())
 
 
 class LongDense(Dense):
-    """Its taps change at each review, up to eight times in a filter length."""
+    """Its taps are solved for at each review, up to eight times in a filter length."""
 
     def __init__(
         self, shape: tuple[int, int], dtype: np.dtype[Any], seed: Array | None = None
     ) -> None:
         super().__init__(shape, dtype, seed)
         inputs, self._length = shape
-        self._points = fast_length(self._length + 3 * self.size)
+        self._points = fast_length(self._length + max(3 * self.size, LONGEST_BLOCK))
         self._x = np.zeros((inputs, self._points), self.wide)
         self._d = np.zeros(self._points, self.wide)  # the first length - 1 have no weight
         self._weights = np.zeros(self._points)
@@ -55,13 +94,14 @@ class LongDense(Dense):
         self._old = np.zeros((inputs, *self._spectra.shape), complex)
         self._old_side = np.zeros(shape, self.wide)
         self._desired_power = 0.0
-        self._held = planes(inputs * padded(self._length), dtype)
-        self._set_taps(self.origin)
+        self._nudged = planes(inputs * padded(self._length), dtype)
+        self._taps = self.origin
+        self._publish()
         lag = np.minimum(np.abs(np.fft.fftfreq(self._points) * self._points / self._length), 1)
         self._smoothing = (1 - lag) * np.cos(np.pi * lag) + np.sin(np.pi * lag) / np.pi  # Bohman's
 
     def block_length(self) -> float:
-        return min(max(self.memory / 24, self.size / 8), self.size)
+        return min(max(self.memory / 24, self.size / 8), max(self.size, LONGEST_BLOCK))
 
     def prime(self, input_power: float) -> None:
         if self.seeded:  # as sure as after two filter lengths
@@ -69,17 +109,30 @@ class LongDense(Dense):
             self._old_side += 2 * self.size * input_power * self.origin
 
     def run(self, line: Line, at: int, error: Array, start: int, stop: int) -> None:
-        arguments = (self._held, line, at, error, start, stop)
-        held_fir.known(error.dtype, *arguments)(*arguments)
+        if self._withheld:
+            learning = np.flatnonzero(line.marks[at - (stop - start) + 1 : at + 1][::-1] == 0)
+            if len(learning):
+                held = int(learning[0]) + 1  # a sample's error comes before what it teaches
+                self._run(line, at, error, start, start + held)
+                self._publish()
+                at, start = at - held, start + held
+        self._run(line, at, error, start, stop)
+
+    def _run(self, line: Line, at: int, error: Array, start: int, stop: int) -> None:
+        usual = float(self.size * self.input_power)
+        gain = 0 if self.troubled or not usual else min(_NUDGE * self.size / self.memory, 1)
+        arguments = (self._nudged, float(gain), usual, line, at, error, start, stop)
+        nudged_fir.known(error.dtype, *arguments)(*arguments)
 
     def taps(self) -> Array:
+        return fir.read_rows(self._nudged, *self.origin.shape).astype(self.wide)
+
+    def reviewed_taps(self) -> Array:
         return self._taps
 
-    reviewed_taps = taps
-
-    def _set_taps(self, taps: Array) -> None:
-        self._taps = taps
-        fir.write_rows(taps, self._held)
+    def _publish(self) -> None:
+        fir.write_rows(self._taps, self._nudged)
+        self._withheld = False  # whether a solution waits for the end of a hold
 
     def _fft(self, values: Array, points: int | None = None) -> Array:
         transform = np.fft.fft if self.wide.kind == "c" else np.fft.rfft
@@ -94,14 +147,14 @@ class LongDense(Dense):
 
     def outputs(self, x: Array, taps: Array) -> Array:
         points = fast_length(x.shape[1])
-        product = np.sum(self._fft(x, points) * self._fft(taps, points), axis=1)
+        product = (self._fft(x, points) * self._fft(taps, points)).sum(axis=1)
         return self._ifft(product, points)[:, self._length - 1 : x.shape[1]]
 
     def _normal(self, taps: Array, weights: Array, old: Array, d: Array | float = 0.0) -> Array:
         """``X* W (X taps - d)`` on the window, plus the normal matrix ``old`` times the taps."""
         spectrum = self._fft(taps)
-        misfit = self._fft((self._ifft(np.sum(self._spectra * spectrum, axis=0)) - d) * weights)
-        return self._to_taps(self._spectra.conj() * misfit + np.sum(old * spectrum, axis=1))
+        misfit = self._fft((self._ifft((self._spectra * spectrum).sum(axis=0)) - d) * weights)
+        return self._to_taps(self._spectra.conj() * misfit + (old * spectrum).sum(axis=1))
 
     def _learn(self, block: Block, weights: Array, keep: float) -> None:
         count, total = len(weights), weights.sum()
@@ -111,15 +164,18 @@ class LongDense(Dense):
         self._old_side *= keep
         self._x = np.concatenate([self._x[:, count:], block.x[:, -count:]], axis=1)
         self._x[:, -block.x.shape[1] :] = block.x
-        self._d = np.r_[self._d[count:], block.d]
+        self._d = np.concatenate([self._d[count:], block.d])
         fading = np.exp(-self.rate * (total - np.cumsum(weights)))
-        self._weights = np.r_[self._weights[count:] * keep, weights * fading]
+        self._weights = np.concatenate([self._weights[count:] * keep, weights * fading])
         self._spectra = self._fft(self._x)
         if total > 0:
             desired = energy(block.d, weights) / total
             self._desired_power += total / self.memory * (desired - self._desired_power)
             if self._desired_power > 0:
                 self._solve(total)
+                self._withheld = True
+                if block.usable[-1]:
+                    self._publish()
 
     def _retire(self, count: int) -> None:
         """Move the oldest samples from the window into the summary, exactly at today's taps."""
@@ -137,7 +193,7 @@ class LongDense(Dense):
     def _solve(self, new_weight: float) -> None:
         # The prior: the power of d, spread evenly over the taps.
         noise_share = min(max(self._floor / self._desired_power, 1e-9), 1)
-        ridge = self.size * self.input_power * noise_share * self.tune[0]
+        ridge = _PRIOR * self.size * self.input_power * noise_share
         seen = self._x * np.sqrt(np.maximum(self._weights, self._weights.mean() / 4))
         spectra = np.abs(self._fft(seen)) ** 2 + np.einsum("kkf->kf", self._old).real
         smooth = self._fft(self._ifft(spectra) * self._smoothing).real
@@ -146,9 +202,9 @@ class LongDense(Dense):
         taps = self._taps
         residual = self._old_side - self._normal(taps, self._weights, self._old, self._d)
         residual -= ridge * (taps - self.origin * self.seeded)
-        enough = self.tune[1] * self._floor * self.size * new_weight / self.memory
+        enough = _ENOUGH * self._floor * self.size * new_weight / self.memory
         direction, before = np.zeros_like(taps), 1.0
-        for _ in range(int(self.tune[2])):
+        for _ in range(_STEPS):
             descent = self._to_taps(self._fft(residual) * preconditioner)
             slope = _inner(residual, descent)
             direction, before = descent + slope / before * direction, slope
@@ -160,4 +216,4 @@ class LongDense(Dense):
             residual -= slope / curvature * product
             if slope * (slope / curvature) < enough:
                 break
-        self._set_taps(taps)
+        self._taps = taps if np.abs(taps).max() < _LARGEST else np.zeros_like(taps)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base import record
 from ..delay_line import LOST, Line, abs2
-from ..jit import kernel
+from ..jit import kernel, rare_step
 from ..lanes import (
     DOUBLES,
     NO_DENORMALS,
@@ -21,11 +21,12 @@ from ..lanes import (
     swap_float_mode,
 )
 from . import kalman
-from .dense import Array, Block, Dense
+from .dense import LONGEST_BLOCK, Array, Block, Dense
 
 # Variances of a tap, in units of the noise over the input power.
 _FIRST = 30.0  # at the start
 _LARGEST = 1e3  # where the input does not reach; past this the filter is pulled towards zero
+_HOPELESS = 1e10  # an output this unsure, in units of the noise, leaves P too few digits
 
 
 class _State(NamedTuple):
@@ -35,6 +36,19 @@ class _State(NamedTuple):
     u: Planes
     k: Planes
     row: int
+
+
+@rare_step
+def _start_afresh(state: _State, size: int) -> None:
+    """Forget all, at the input's present power. P is past repair, and the taps would run away."""
+    energy = 1e-300
+    for j in range(size):
+        energy += abs2(get(state.u, j))
+        put(state.taps, j, 0.0)
+        for i in range(size):
+            put(state.p, j * state.row + i, 0.0)
+    for j in range(size):
+        put(state.p, j * state.row + j, _FIRST * size / energy)
 
 
 @kernel
@@ -50,8 +64,10 @@ def weighted_rls(state: _State, line: Line, at: int, error: Array, start: int, s
         error[n] = 0 if line.marks[at] & LOST else e
         if not line.marks[at]:
             kalman.project(state.p, state.u, 0, state.k, size, state.row)
-            spread = abs(kalman.dot(state.k, state.u, 0, size).real)
-            if spread > 0:
+            spread = kalman.dot(state.k, state.u, 0, size).real
+            if not 0 <= spread < _HOPELESS:
+                _start_afresh(state, size)
+            elif spread > 0:
                 surprise = abs2(e) / (1 + spread)
                 s.recent = max(s.recent + (surprise - s.recent) / 16, surprise / 8)
                 noise = max(s.recent / s.limit, 1.0) ** 2
@@ -78,7 +94,7 @@ class ShortDense(Dense):
         self._growth = 1.0  # of P, since rounding's skew part was last removed
 
     def block_length(self) -> float:
-        return min(self.memory / 16, 512)
+        return min(self.memory / 16, LONGEST_BLOCK)
 
     def prime(self, input_power: float) -> None:
         first = 1 / (2 * self.size + 128) if self.seeded else _FIRST

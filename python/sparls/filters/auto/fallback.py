@@ -13,14 +13,16 @@ import numpy as np
 from ..delay_line import DelayLine
 from ..lanes import padded
 from .contest import DECISIVE, Contest, advantage, held_advantage
-from .dense import Array, Block, Dense
+from .dense import LONGEST_BLOCK, Array, Block, Dense, energy
 from .dense_long import LongDense
 from .dense_short import ShortDense
 
-_SHORT = 160  # the most taps for which RLS on every sample is the quicker dense filter
+_SHORT = 160  # the most taps for which RLS on every sample is the quicker dense filter at first
+_TINY = 64  # and the most for which it stays so
 _WORTHWHILE = 0.003  # the least share of the error power that a dense filter must save
+_CLEAR = 0.15  # a share that is no luck, however narrow the noise; the tracker may lose this much
+_NARROW = 16  # the dependence from which noise counts as narrow
 _DOMINANT = 0.5  # the log of the error ratio at which the tracker is plainly the wrong tool
-_LONGEST_BLOCK = 512  # unless the filter is longer than this
 
 
 class Rival(NamedTuple):
@@ -64,9 +66,11 @@ class Fallback:
         self._primed = False
         self._score = DECISIVE if self.leads else -DECISIVE / 2
         self._contest = Contest(partial(dense_kind(size), self._shape, dtype), term_length(size))
-        self._longest = padded(max(size, _LONGEST_BLOCK), 32)
+        self._longest = padded(max(size, LONGEST_BLOCK), 32)
         self._errors = np.zeros((3, self._longest), dtype)  # the tracker's, dense's, challenger's
         self._term, self._served, self._saved = term_length(size), 0.0, 0.0
+        self._steady = 0  # samples learned from since the last trouble or hold
+        self._luck = 0.0  # the variance that noise alone gives to what it has saved
         self._edge = 0.0  # a running mean of the dense filter's advantage
         self._rival_taps = np.zeros(self._shape, dtype)
         self._plan(1.0)
@@ -77,12 +81,12 @@ class Fallback:
         trial = self.dense.age // term_length(self._size) % 8 == 0
         return self._edge > _DOMINANT and not (trial or self.dense.troubled)
 
-    def catch_up(self, at: int, count: int, dependence: float) -> None:
-        """Learn from the ``count`` samples up to the one at ``at``."""
+    def catch_up(self, at: int, count: int, dependence: float, least: int = 0) -> None:
+        """Learn from the ``count`` samples up to ``at``, in blocks of ``least`` or more."""
         self._prime(self._block(at, max(count, 32), dependence))
         count -= count % 32
         while count:
-            length = min(count, self.left)
+            length = min(count, max(self.left, least))
             self.dense.run(self._line.arrays, at + count - 1, self._errors[1], 0, length)
             count -= length
             self._teach(self.dense, self._block(at + count, length, dependence), 1)
@@ -97,7 +101,8 @@ class Fallback:
         if self._contest.challenger:
             self._contest.challenger.run(self._line.arrays, at, self._errors[2], first, last)
         if self.leads:
-            error[start:stop] = self._errors[1, first:last]
+            own = self._errors[1, first:last]
+            np.copyto(error[start:stop], own, where=np.isfinite(own))
         self.left -= stop - start
 
     def review(self, at: int, rival: Rival) -> bool:
@@ -106,36 +111,64 @@ class Fallback:
         dependence = max(rival.dependence, self.dense.dependence)
         sparse, dense = self._errors[:2, : self._length].astype(self.dense.wide)
         count = np.count_nonzero(block.usable) if block.x.any() else 0
-        ahead = advantage(dense, sparse, block)
-        if not np.isfinite(ahead):
+        if not np.isfinite(dense).all():
             return False
+        ahead = advantage(dense, sparse, block)
         self._prime(block)
         self._teach(self.dense, block, 1)
         deceptive = rival.coloured or self.dense.loudness < 0.1
         if ahead < 0 and deceptive and self.leads and self._edge > _DOMINANT:
             ahead = held_advantage(self.dense, dense, self._rival_taps, block)
         self._rival_taps = rival.taps
-        self._score = min(max(self._score + count * ahead / dependence, -DECISIVE), DECISIVE)
-        if abs(self._score) >= DECISIVE / 2:
-            self.leads = self._score > 0
+        self._vote(ahead, count, dependence, rival.coloured)
         if self._contest.challenger:
             self._teach(self._contest.challenger, block, 2)
         self.dense = self._contest.review(self.dense, dense, block, count)
         self._plan(rival.dependence)
+        self._steady = self._steady + count if block.usable[-1] and not self.dense.troubled else 0
+        self._economise(at, rival.dependence)
         if self.dense.troubled and self._score > -DECISIVE:
             return True
         heard = count * (self.dense.loudness if self.leads else 1)
+        gap = energy(dense - sparse, block.usable) / (energy(sparse, block.usable) + 1e-300)
         self._edge += heard / (4 * self._longest) * (ahead - self._edge)
         self._served, self._saved = self._served + heard, self._saved + heard * ahead
-        if self._served < self._term:
-            return True
-        worthwhile = self._saved > _WORTHWHILE * self._served
+        self._luck += 2 * heard * dependence * min(gap, 1)
+        return self._served < self._term or self._renew(rival.coloured)
+
+    def _vote(self, ahead: float, count: int, dependence: float, coloured: bool) -> None:
+        """Add a block's evidence on who should lead.
+
+        Spare taps can predict narrow noise for a while. So where the noise is narrow, or too little
+        is known of it, a filter that has yet to show a clear edge loses every close block.
+        """
+        evidence = count * ahead / dependence
+        young = coloured and self.dense.age < 4 * self._size + 256
+        if (young or dependence > _NARROW) and self._edge < _CLEAR and not self.dense.troubled:
+            close = ahead < (_DOMINANT if young else _CLEAR)
+            evidence = min(evidence, -count / 64) if close and not self.dense.seeded else evidence
+        self._score = min(max(self._score + evidence, -DECISIVE), DECISIVE)
+        if abs(self._score) >= DECISIVE / 2:
+            self.leads = self._score > 0
+
+    def _renew(self, coloured: bool) -> bool:
+        """End a term, and return whether the dense filter has earned another."""
+        by_chance = min(2 * np.sqrt(self._luck), _CLEAR * self._served)
+        worthwhile = self._saved > max(_WORTHWHILE * self._served, by_chance)
         promising = self.leads and not self.has_led and self._term < 4 * term_length(self._size)
-        waiting = self._contest.veteran is not None and rival.coloured
-        self.has_led |= worthwhile
+        waiting = self._contest.veteran is not None and coloured
+        self.has_led |= bool(worthwhile)
         self._term = min(2 * self._term, 16 * term_length(self._size))
-        self._served, self._saved = 0.0, 0.0
+        self._served = self._saved = self._luck = 0.0
         return bool(worthwhile or promising or waiting)
+
+    def _economise(self, at: int, dependence: float) -> None:
+        """Once the memory spans many blocks, RLS on every sample buys nothing: solve by blocks."""
+        replay = replay_length(self._size)
+        settled = min(self._steady, self.dense.memory) >= replay and not self._contest.challenger
+        if isinstance(self.dense, ShortDense) and settled and self.leads and self._size > _TINY:
+            self.dense, self._primed = LongDense(self._shape, self._dtype), False
+            self.catch_up(at, replay, dependence, least=LONGEST_BLOCK // 2)
 
     def _teach(self, dense: Dense, block: Block, row: int) -> None:
         dense.forgetting = self.forgetting
@@ -150,9 +183,8 @@ class Fallback:
         wish = min(
             dense.block_length() for dense in (self.dense, self._contest.challenger) if dense
         )
-        wish = max(
-            wish, 16 * dependence, 4 * self.dense.dependence
-        )  # or a block's noise would foretell the next one's
+        # Any shorter, and a block's noise would foretell the next one's.
+        wish = max(wish, 16 * dependence, 4 * self.dense.dependence)
         self._length = self.left = min(padded(int(wish), 32), self._longest)
 
     def _block(self, at: int, length: int, dependence: float) -> Block:
