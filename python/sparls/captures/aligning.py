@@ -24,6 +24,8 @@ _SHORTEST = 64
 _REFINE_TWICE = 1 << 21
 # Samples on which the filter tries each carrier correction of a fading channel.
 _TRIAL = 60_000
+# The share of the residual that a drift must remove to be corrected.
+_DRIFT_GAIN = 0.002
 
 
 def align(
@@ -115,7 +117,7 @@ def _holds(alignment: Alignment, data: response.Excerpts, fit: Fit) -> bool:
 
 
 def _refine_timing(alignment: Alignment, coarse: Alignment, fit: Fit) -> Fit:
-    """Refine the drift, and keep it only if it is beyond doubt."""
+    """Refine the drift, and keep it only if it is beyond doubt and helps."""
     start, span = (
         alignment.segments[0].start,
         alignment.segments[-1].stop - alignment.segments[0].start,
@@ -132,10 +134,16 @@ def _refine_timing(alignment: Alignment, coarse: Alignment, fit: Fit) -> Fit:
         alignment.drift = coarse.drift
         for segment, rough in zip(alignment.segments, coarse.segments, strict=False):
             segment.delay = rough.delay
-    elif abs(alignment.drift) < max(4 * error, 0.004 / span) and not math.isinf(error):
-        for segment in alignment.segments:
-            segment.delay = alignment.delay(segment, start + span / 2)
-        alignment.drift = 0.0
+    elif not math.isinf(error):
+        middle = start + span / 2
+        held = [replace(part, delay=alignment.delay(part, middle)) for part in alignment.segments]
+        needless = abs(alignment.drift) < max(4 * error, 0.004 / span)
+        if not needless:  # On a sweep, a drift is one more way to write the same response.
+            still = replace(alignment, segments=held, drift=0.0)
+            left = response.fit(response.take(still, fit.taps), fit.taps, fit).noise_var
+            needless = left < (1 + _DRIFT_GAIN) * fit.noise_var
+        if needless:
+            alignment.segments, alignment.drift = held, 0.0
     return fit
 
 

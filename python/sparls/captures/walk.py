@@ -180,7 +180,8 @@ class _Follower:
 
     def _shared(self, response: np.ndarray) -> float:
         """Measure how many of the known paths are in a response. Their heights count little."""
-        return float(np.log1p(np.minimum(_paths(response), self.seen)).sum())
+        known = self.seen if self.pending is None else np.maximum(self.seen, self.pending)
+        return float(np.log1p(np.minimum(_paths(response), known)).sum())
 
     def _fullest(self, lags: np.ndarray, scores: np.ndarray, best: int) -> int:
         """Of the peaks near `best`, return one that plainly holds more of the paths, or `best`."""
