@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The paper's filter: its minimum, its gain over RLS, and its automatic step."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -158,6 +159,18 @@ def test_with_no_forgetting_it_goes_on_improving():
     f = build("sparls", 10, forgetting=1)
     f.process(x, d)
     assert nmse_db(f.taps, taps) < db(NOISE_VAR**0.5) - 40
+
+
+def test_the_columns_of_a_passing_swell_are_given_back():
+    x, d, _ = scene(6000, 400)
+    d[:1000] = white(1000, 9)
+    f = build("sparls", 400, forgetting=0.997, gamma=1400)
+    sizes = []
+    for part in zip(x.reshape(-1, 500), d.reshape(-1, 500), strict=True):
+        error = f.process(*part)
+        sizes.append(len(pickle.dumps(f)))
+    assert sizes[-1] < max(sizes) / 2
+    assert above_noise_db(error) < 1
 
 
 def test_work_and_memory_follow_the_paths_and_not_the_square_of_the_length():

@@ -106,12 +106,13 @@ def _advance_columns(state: State, line: Line, at: int) -> None:
     for k in range(line.num_inputs):
         for i in range(0, state.row, SINGLES):
             u, place = conj(load(line.x, k * line.span + at + i)), k * state.row + i
-            fall = zeros(columns)
-            for slot in range(count):
+            fall, slot = zeros(columns), 0
+            while slot < count:  # a range here costs a third more instructions
                 here = slot * state.pitch + place
                 entry = muladd(u, get(state.slot_u, slot), load(columns, here))
                 put(columns, here, entry)
                 fall = muladd(entry, get(state.delta, slot), fall)
+                slot += 1
             put(state.g, place, load(state.g, place) - fall)
     s.work += 2 * count
 

@@ -76,13 +76,12 @@ def lms(x: Array, d: Array, num_taps: int, *, step: float) -> tuple[Array, Array
 def nlms(x: Array, d: Array, num_taps: int, *, step: float) -> tuple[Array, Array]:
     """Normalised least mean squares, which divides by no less than 1% of the recent energy."""
     e, h = _zeros(x, d, num_taps)
-    floor = 0.0  # while the delay line fills, it goes by the energy that a full one would have
+    floor = 0.0
     for n, u in enumerate(_delay_line(x, num_taps)):
         e[n] = d[n] - h @ u
         energy = np.vdot(u, u).real
-        floor = max(
-            floor * (1 - 1 / (4 * num_taps)), energy * num_taps / min(n + 1, num_taps) / 100
-        )
+        when_full = energy * num_taps / min(n + 1, num_taps)
+        floor = max(floor * (1 - 1 / (4 * num_taps)), when_full / 100)
         if energy > 0:
             h = h + step * e[n] * u.conj() / max(energy, floor)
     return e, h
