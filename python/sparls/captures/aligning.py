@@ -24,8 +24,8 @@ _SHORTEST = 64
 _REFINE_TWICE = 1 << 21
 # Samples on which the filter tries each carrier correction of a fading channel.
 _TRIAL = 60_000
-# The share of the residual that a drift must remove to be corrected.
-_DRIFT_GAIN = 0.002
+# The share of the residual that a drift or an offset must remove to be corrected.
+_GAIN = 0.002
 
 
 def align(
@@ -116,6 +116,11 @@ def _holds(alignment: Alignment, data: response.Excerpts, fit: Fit) -> bool:
     return alignment.fading and track(window, limit=_TRIAL).residual < 0.9
 
 
+def _left(alignment: Alignment, fit: Fit) -> float:
+    """Return the power that a new fit of the same window leaves."""
+    return response.fit(response.take(alignment, fit.taps), fit.taps, fit).noise_var
+
+
 def _refine_timing(alignment: Alignment, coarse: Alignment, fit: Fit) -> Fit:
     """Refine the drift, and keep it only if it is beyond doubt and helps."""
     start, span = (
@@ -139,9 +144,8 @@ def _refine_timing(alignment: Alignment, coarse: Alignment, fit: Fit) -> Fit:
         held = [replace(part, delay=alignment.delay(part, middle)) for part in alignment.segments]
         needless = abs(alignment.drift) < max(4 * error, 0.004 / span)
         if not needless:  # On a sweep, a drift is one more way to write the same response.
-            still = replace(alignment, segments=held, drift=0.0)
-            left = response.fit(response.take(still, fit.taps), fit.taps, fit).noise_var
-            needless = left < (1 + _DRIFT_GAIN) * fit.noise_var
+            left = _left(replace(alignment, segments=held, drift=0.0), fit)
+            needless = left < (1 + _GAIN) * fit.noise_var
         if needless:
             alignment.segments, alignment.drift = held, 0.0
     return fit
@@ -232,6 +236,12 @@ def _correct_carrier(alignment: Alignment, fit: Fit, progress: Progress) -> str:
             residual = track(alignment, limit=_TRIAL).residual
             if residual < 0.93 * least:
                 way, least = name, residual
+    elif way == "offset":  # On a sweep, an offset is one more way to write a delay.
+        left = {}
+        for name, correction in ways.items():
+            carrier.apply(alignment, *correction)
+            left[name] = _left(alignment, fit)
+        way = "none" if left["none"] < (1 + _GAIN) * left["offset"] else way
     carrier.apply(alignment, *ways[way])
     return way
 

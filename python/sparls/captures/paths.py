@@ -42,7 +42,7 @@ class Profile:
     density: np.ndarray  # REF's spectrum over its mean, in FFT order.
     resolution: float  # Paths closer than this many samples merge.
     dense: bool  # There are more paths than are listed.
-    refitted: bool  # The filter's taps did not last, so a fixed fit stands in for them.
+    refit: float | None  # What a fixed fit leaves, if it had to stand in for the filter's taps.
 
     @property
     def band(self) -> float:
@@ -72,7 +72,7 @@ class Profile:
 
 def find_paths(alignment: Alignment, tracking: Tracking) -> Profile:
     """Describe the second half of a run as a few paths."""
-    rows, density, refitted = _responses(alignment, tracking)
+    rows, density, refit = _responses(alignment, tracking)
     measured, count = _measured(density), rows.shape[1]
     resolution = max(float(1 / np.mean(np.minimum(density, 1) ** 0.5 * measured)), 1.0)
     full = measured.mean() > 0.97 and resolution < 1.5
@@ -113,25 +113,28 @@ def find_paths(alignment: Alignment, tracking: Tracking) -> Profile:
         shaped = power(fft.ifft(lines * weight**0.5)[:, :count]).mean(axis=0)
         spread = _spread(np.arange(count), shaped * (shaped > _RANGE_PARTIAL * shaped.max()))
     phases = np.angle(gains[-1])
-    return Profile(delays, powers, phases, spread, rows, density, resolution, dense, refitted)
+    return Profile(delays, powers, phases, spread, rows, density, resolution, dense, refit)
 
 
-def _responses(alignment: Alignment, tracking: Tracking) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Return the taps to describe, REF's relative spectrum, and whether the taps are a refit."""
+def _responses(
+    alignment: Alignment, tracking: Tracking
+) -> tuple[np.ndarray, np.ndarray, float | None]:
+    """Return the taps to describe, REF's relative spectrum, and `Profile.refit`."""
     heard = tracking.ref_power[tracking.half :]
     rows = tracking.taps[tracking.half :][heard >= 0.1 * heard.mean()]  # Not those of a pause.
-    density, refitted = tracking.ref_spectrum, False
-    if tracking.frozen_residual > 4 * tracking.residual and not alignment.fading:
+    density, level, refit = tracking.ref_spectrum, tracking.rx_spectrum.mean(), None
+    if tracking.frozen_residual > max(4 * alignment.noise_var / level, 1e-7):
         # A filter may follow a sweep, and be right only at the frequency of the moment.
         data = response.take(alignment, alignment.window)
         fit = response.fit(data, alignment.window)
-        if refitted := bool(fit.noise_var < 2 * tracking.residual * tracking.rx_spectrum.mean()):
+        if fit.noise_var / level < min(2 * tracking.residual, tracking.frozen_residual / 4):
             rows = fit.h[None] * (alignment.rx.rms / alignment.ref.rms)
             density = spectrum(data.input(alignment.window), len(density))
+            refit = fit.noise_var / level
     if alignment.period < len(density):  # The lines of a short loop determine all of its taps.
         lags = np.abs(fft.fftfreq(len(density))) * len(density)
         density = fft.fft(fft.ifft(density) * np.maximum(1 - 2 * lags / alignment.period, 0)).real
-    return rows.astype(complex), density / (density.mean() or 1), refitted
+    return rows.astype(complex), density / (density.mean() or 1), refit
 
 
 def _measured(density: np.ndarray) -> np.ndarray:

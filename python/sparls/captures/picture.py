@@ -119,6 +119,7 @@ def _draw_spectra(
     plot(spectra, decibels(tracking.rx_spectrum / level), label="RX (before)")
     plot(spectra, decibels(tracking.error_spectrum / level), label="error (after)")
     spectra.set(title="Spectra, second half", ylabel="density (dB over the mean)")
+    spectra.set_ylim(bottom=max(spectra.get_ylim()[0], decibels(tracking.residual) - 40))
     _legend_above(spectra)
 
 

@@ -135,15 +135,14 @@ def _about_result(alignment: Alignment, tracking: Tracking, profile: Profile) ->
         notes.append(
             f"the channel is dense: only its {len(profile.delays)} strongest paths are listed"
         )
-    if tracking.frozen_residual > 4 * tracking.residual and tracking.frozen_residual > 1e-7:
-        cause = (
-            "the channel is steady, but the taps of one moment do not describe it, as when REF is "
-            "a sweep; the paths are from one fit to the whole recording"
-            if profile.refitted
-            else "the channel changes over time, or the filter was still learning at halfway"
+    if profile.refit is not None:
+        notes.append(
+            "the filter did not settle, as on a sweep or a short recording; the paths are from one "
+            f"least-squares fit to the whole recording, which leaves {decibels(profile.refit):.1f} dB"
         )
-        notes.append(f"held taps do much worse than running ones: {cause}")
-    if tracking.residual > 0.8:
+    elif tracking.frozen_residual > max(4 * tracking.residual, 1e-7):
+        notes.append("held taps do much worse than running ones: the channel changes over time")
+    elif tracking.residual > 0.8:
         notes.append("the filter explains little of RX: the signal is weak, or the window is wrong")
     if tracking.filter.restarts:
         notes.append(f"the filter diverged {tracking.filter.restarts} times; use --algorithm auto")
