@@ -17,6 +17,7 @@ Array = NDArray[Any]
 _BURST = 4.0  # an error this many times the usual is somebody else's signal, and counts for less
 LONGEST_BURST = 1 << 17  # samples; an error that stays high for longer is the new noise level
 _SURE = 2.5  # standard deviations by which the filter must be behind before it forgets faster
+_ROUNDING = 1e-10  # of the power of d: an error below this is never a burst
 _FASTEST = 5.0  # the most memories in one length: more follow faster fading, and coloured noise
 LONGEST_BLOCK = 512  # unless the filter is longer; more is faster, and notices a change later
 
@@ -93,7 +94,8 @@ class Dense(ABC):
             return
         weights = self._weigh(block, error, power)
         total, error_power = weights.sum(), energy(error, block.usable) / count
-        self.harms = error_power > 1.25 * energy(block.d, block.usable) / count
+        received = energy(block.d, block.usable) / count
+        self.harms = error_power > 1.25 * received
         worse = self.age > 4 * self.size + 256 and error_power > _BURST * self._ratio * power
         self.troubled = total < count / 2 or (self.harms and worse)
         keep = self._tune_memory(block, weights)
@@ -103,7 +105,7 @@ class Dense(ABC):
         self._trouble = max(self._trouble + (count if self.troubled else -count), 0)
         if self._trouble > LONGEST_BURST:
             self._ratio, self._trouble = self.noise_var / max(power, self.input_power), 0
-        self._follow_levels(energy(error, weights) / total, power, total)
+        self._follow_levels(energy(error, weights) / total + _ROUNDING * received, power, total)
         self._learn(block, weights, keep)
 
     def _weigh(self, block: Block, error: Array, power: float) -> Array:
@@ -132,9 +134,9 @@ class Dense(ABC):
         self._recent.append(pair)
         if sum(part.shape[1] for part in self._recent) >= 2 * self.size + 256:
             measured = overlap(*np.concatenate(self._recent, axis=1))
-            self.dependence += (measured - self.dependence) / (
-                1 if measured > self.dependence else 4
-            )
+            # It rises at once, and falls slowly unless the signals have plainly changed.
+            eased = self.dependence + (measured - self.dependence) / 4
+            self.dependence = min(max(eased, measured), 8 * measured)
             self._recent.clear()
 
     def _tune_memory(self, block: Block, weights: Array) -> float:

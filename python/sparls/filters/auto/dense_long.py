@@ -97,7 +97,7 @@ class LongDense(Dense):
         self._nudged = planes(inputs * padded(self._length), dtype)
         self._taps = self.origin
         self._publish()
-        lag = np.minimum(np.abs(np.fft.fftfreq(self._points) * self._points / self._length), 1)
+        lag = np.minimum(np.abs(np.fft.fftfreq(self._points, 1.0) * self._points / self._length), 1)
         self._smoothing = (1 - lag) * np.cos(np.pi * lag) + np.sin(np.pi * lag) / np.pi  # Bohman's
 
     def block_length(self) -> float:

@@ -111,7 +111,8 @@ class ShortDense(Dense):
         return self._reviewed
 
     def outputs(self, x: Array, taps: Array) -> Array:
-        return np.array([sum(map(np.convolve, x, rows, ["valid"] * len(x))) for rows in taps])
+        parts = [[np.convolve(u, v, "valid") for u, v in zip(x, h, strict=True)] for h in taps]
+        return np.sum(parts, axis=1)
 
     def _learn(self, block: Block, weights: Array, keep: float) -> None:
         state = self._state

@@ -66,7 +66,7 @@ class Fallback:
         self._primed = False
         self._score = DECISIVE if self.leads else -DECISIVE / 2
         self._contest = Contest(partial(dense_kind(size), self._shape, dtype), term_length(size))
-        self._longest = padded(max(size, LONGEST_BLOCK), 32)
+        self._longest = padded(max(size, min(8 * size + 64, LONGEST_BLOCK)), 32)
         self._errors = np.zeros((3, self._longest), dtype)  # the tracker's, dense's, challenger's
         self._term, self._served, self._saved = term_length(size), 0.0, 0.0
         self._steady = 0  # samples learned from since the last trouble or hold
