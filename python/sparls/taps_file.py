@@ -8,7 +8,7 @@ import uuid
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
 
@@ -142,7 +142,7 @@ def read_taps(path: str | os.PathLike[str]) -> TapsHistory:
     """Read a taps file. ``read_taps(path).taps[-1]`` is the last estimate."""
     with open(path, "rb") as file:
         try:
-            stored = np.lib.npyio.NpzFile(file)
+            stored = np.lib.npyio.NpzFile(cast(Any, file))
             version = int(stored["format_version"])
             if version <= FORMAT_VERSION:
                 rate = float(stored["sample_rate"])

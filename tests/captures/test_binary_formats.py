@@ -83,6 +83,22 @@ def test_floats_of_any_size_are_plausible(tmp_path_factory, exponent, padding):
     np.testing.assert_array_equal(read_capture(path).samples, signal)
 
 
+@pytest.mark.parametrize(
+    ("name", "dtype", "kind"),
+    [("a.cs8", "u1", "cu8"), ("a.cu8", "i1", "cs8"), ("a.cs16", "f4", "cf32")],
+)
+def test_a_wrong_extension_gets_a_warning(name, dtype, kind, tmp_path):
+    quantised(pairs(SIGNAL), dtype).tofile(tmp_path / name)
+    assert f"looks more like {kind}" in read_capture(tmp_path / name).warnings[0]
+
+
+@pytest.mark.parametrize("dtype", ["<i2", "i1"])
+def test_a_code_of_integers_does_not_pass_for_floats(dtype, tmp_path):
+    quantised(0.5 * np.sign(pairs(SIGNAL[:3000])), dtype).tofile(tmp_path / "code.bin")
+    with pytest.raises(ValueError, match="does not hold 32-bit floats"):
+        read_capture(tmp_path / "code.bin")
+
+
 def test_real_floats(tmp_path):
     SIGNAL.real.tofile(tmp_path / "a.f32")
     assert_signal(read_capture(tmp_path / "a.f32"), 24, SIGNAL.real)

@@ -64,6 +64,12 @@ def test_layouts_that_programs_write(text, tmp_path):
     np.testing.assert_array_equal(read(tmp_path, text), VALUES)
 
 
+@pytest.mark.parametrize("header", ["Imaginärteil;Realteil", "partie imaginaire;partie réelle"])
+def test_i_and_q_are_known_in_other_languages(header, tmp_path):
+    (tmp_path / "a.csv").write_text(f"{header}\n2;1\n4;3\n6;5\n", "cp1252")
+    assert read_capture(tmp_path / "a.csv").samples.tolist() == [1 + 2j, 3 + 4j, 5 + 6j]
+
+
 def test_one_column_with_decimal_commas_is_real(tmp_path):
     np.testing.assert_array_equal(read(tmp_path, table("{i}").replace(".", ",")), VALUES.real)
 

@@ -34,6 +34,7 @@ def unrelated(ref: Signal, rx: Signal) -> ValueError:
         f"{ref.capture.name} and {rx.capture.name} look unrelated: no delay and carrier offset "
         "make them match. Check that these are the right files, their types (--format), their "
         "sample rates (--rate), and that the carriers are within 5% of that rate of each other"
+        + "".join(f". {note}" for note in (*ref.capture.warnings, *rx.capture.warnings))
     )
 
 

@@ -137,8 +137,8 @@ def _about_result(alignment: Alignment, tracking: Tracking, profile: Profile) ->
         )
     if profile.refit is not None:
         notes.append(
-            "the filter did not settle, as on a sweep or a short recording; the paths are from one "
-            f"least-squares fit to the whole recording, which leaves {decibels(profile.refit):.1f} dB"
+            "the filter did not settle, as on a short recording or a sweep; the paths are from one "
+            f"least-squares fit to all of it, which leaves {decibels(profile.refit):.1f} dB"
         )
     elif tracking.frozen_residual > max(4 * tracking.residual, 1e-7):
         notes.append("held taps do much worse than running ones: the channel changes over time")

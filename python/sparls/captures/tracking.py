@@ -53,7 +53,7 @@ def track(
     alignment: Alignment,
     algorithm: str = "auto",
     *,
-    sink: Callable[[np.ndarray], Any] | None = None,
+    sink: Callable[[Any], Any] | None = None,
     limit: int | None = None,
     progress: Progress = no_progress,
     runner: Runner = arrays,
@@ -78,7 +78,7 @@ def _stream(
     adaptive: AdaptiveFilter,
     process: Process,
     total: int,
-    sink: Callable[[np.ndarray], Any] | None,
+    sink: Callable[[Any], Any] | None,
     progress: Progress,
 ) -> Tracking:
     count, rx, dtype = alignment.num_taps, alignment.rx, adaptive.dtype

@@ -197,12 +197,14 @@ class _Follower:
         if self.rx.is_complex:
             # Responses are measured at mid-block, so their angle is the phase but for whole turns.
             expected = self.frequency * elapsed
-            surprise = (np.angle(inner) / (2 * np.pi) - expected + 0.5) % 1 - 0.5
+            surprise = (float(np.angle(inner)) / (2 * np.pi) - expected + 0.5) % 1 - 0.5
             self.cycles += expected + surprise
             mask = self.profile > 0
             sizes = np.linalg.norm(response[mask]) * np.linalg.norm(self.response[mask])
             if abs(inner) > 0.8 * sizes and abs(delay - self.delay) < 1 + MAX_DRIFT * abs(elapsed):
-                self.frequency += 0.3 * surprise / max(abs(elapsed), self.size) * np.sign(elapsed)
+                self.frequency += (
+                    0.3 * surprise / math.copysign(max(abs(elapsed), self.size), elapsed)
+                )
         self.count += 1
         self.typical += max(1 / self.count, 0.2) * (score - self.typical)
         self.start, self.delay, self.response = start, delay, response

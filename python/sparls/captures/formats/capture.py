@@ -65,7 +65,7 @@ def scaled(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind not in "iu":
         return values
     half = 2.0 ** (8 * values.dtype.itemsize - 1)
-    result = values.astype(np.float32 if values.dtype.itemsize < 4 else np.float64)
+    result: np.ndarray = values.astype(np.float32 if values.dtype.itemsize < 4 else np.float64)
     if values.dtype.kind == "u":
         result -= half - 0.5
     result /= half

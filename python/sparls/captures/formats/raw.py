@@ -27,27 +27,54 @@ _PEEK = 4096
 
 
 def read(path: Path, choice: str | None, kind: str, *, check: bool) -> Capture:
-    """Open a raw file. With ``check``, refuse floats whose bytes plainly are something else."""
+    """Open a raw file. With ``check``, object to bytes that plainly are something else."""
     code, paired, _ = TYPES[kind]
     dtype, size = np.dtype(code), path.stat().st_size
+    octets = file_frames(path, [(0, size)], np.dtype("u1"), 8)
     if check and code == "<f4":
-        check_floats(path, *file_frames(path, [(0, size)], np.dtype("u1"), 8))
+        check_floats(path, *octets)
     whole_frames(path, size, dtype.itemsize * (1 + paired), kind)
     frames, length = file_frames(path, [(0, size)], dtype, 1, paired=paired)
-    return pick_channel(str(path), frames, length, choice)
+    capture = pick_channel(str(path), frames, length, choice)
+    if check and dtype.kind in "iu" and (other := _other_type(_peek(*octets), kind)):
+        capture.warnings.append(f"{path} looks more like {other} than {kind}; see --format")
+    return capture
+
+
+def _peek(octets: Frames, length: int) -> np.ndarray:
+    starts = np.unique(np.linspace(0, max(length - _PEEK, 0), 16).astype(int))
+    return np.concatenate([octets(at, min(at + _PEEK, length)) for at in starts]).ravel()
+
+
+def _other_type(data: np.ndarray, kind: str) -> str | None:
+    """Return the type that a file of integers seems to have, if that is not its own."""
+    if len(np.unique(data)) <= 16:  # A code looks like anything.
+        return None
+    if kind != "cs32" and _plausible(data.view("<f4")) and not _is_code(data):
+        return "cf32"
+    from_middle = np.mean(np.abs(data - 127.5))
+    if kind == "cs8" and from_middle < 32:
+        return "cu8"
+    return "cs8" if kind == "cu8" and from_middle > 96 else None
+
+
+def _is_code(data: np.ndarray) -> bool:
+    """Say whether both halves of each float take the same few values, as integers would."""
+    halves = data.view("<u2").reshape(-1, 2).T
+    return all(a.any() and np.isin(a[a != 0], b).mean() > 0.9 for a, b in (halves, halves[::-1]))
 
 
 def check_floats(name: object, octets: Frames, length: int) -> None:
     """Raise ValueError, with a better guess, unless rows of eight bytes look like float32."""
-    starts = np.unique(np.linspace(0, max(length - _PEEK, 0), 16).astype(int))
-    data = np.concatenate([octets(at, min(at + _PEEK, length)) for at in starts]).ravel()
+    data = _peek(octets, length)
     singles = data.view("<f4")
     # Round doubles, such as a code of +1 and -1, have four zero bytes and then a fair float.
-    if _plausible(singles) and (singles[::2].any() or not singles.any()):
+    code = _is_code(data)
+    if _plausible(singles) and (singles[::2].any() or not singles.any()) and not code:
         return
-    if _plausible(data.view("<f8")):
+    if _plausible(data.view("<f8")) and not code:
         guess = "cf64"
-    elif _plausible(data.view(">f4")):
+    elif _plausible(data.view(">f4")) and not code:
         raise ValueError(f"{name} looks like big-endian floats; describe it as SigMF (cf32_be)")
     elif np.mean(np.abs(data - 127.5)) < 48:
         guess = "cu8"

@@ -45,7 +45,9 @@ def decode(data: bytes) -> str:
 def iq_pair(names: Sequence[str]) -> list[str]:
     """Return the names of I and Q, in that order, if exactly one pair is so named."""
     plain = [re.sub(r"in.?phase", "i", name.lower()).replace("quadrature", "q") for name in names]
-    words = [re.findall(r"[a-z]+", name) for name in plain]
+    # As in Realteil and Imaginärteil, or réelle and imaginaire.
+    plain = [re.sub(r"\br(?:ea|[eé]e)l[^\W\d_]*", "real", name) for name in plain]
+    words = [re.findall(r"[a-z]+", re.sub(r"\bimag[^\W\d_]*", "imag", name)) for name in plain]
     for pair in _IQ_WORDS:
         found = [[n for n, has in zip(names, words, strict=True) if w in has] for w in pair]
         if len(found[0]) == len(found[1]) == 1 and found[0] != found[1]:
