@@ -5,13 +5,15 @@ Inputs and channels have unit power. ``accuracy.py`` reports these figures, and 
 filter to them on fewer seeds.
 """
 
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from gnuradio import sparls
 from gnuradio.sparls.filters import AdaptiveFilter
-from gnuradio.sparls.study.grid import RLS_FORGETTING
+from gnuradio.sparls.study.grid import RLS_FORGETTING, settings
 from gnuradio.sparls.study.paper import stretched
+from gnuradio.sparls.study.trial import ORACLE, Cell, Contender, run_trials
 from scipy import signal
 
 Rng = np.random.Generator
@@ -85,9 +87,12 @@ def second_half(values: np.ndarray) -> np.ndarray:
     return values[len(values) // 2 :]
 
 
-def above_best_rls_db(x: np.ndarray, d: np.ndarray, num_taps: int) -> float:
+def above_best_rls_db(case: Case) -> float:
     """The error over that of RLS at its best forgetting factor, on the second half."""
-    rivals = [sparls.Rls(num_taps, forgetting=f) for f in stretched(RLS_FORGETTING, num_taps / 100)]
+    x, d, num_taps = case.x, case.d, len(case.taps)
+    # The channel stands still, so only the longest memories stand a chance.
+    factors = stretched(RLS_FORGETTING[-2:], num_taps / 100)
+    rivals = [sparls.Rls(num_taps, forgetting=factor) for factor in factors]
     best = min((second_half(rival.process(x, d)) for rival in rivals), key=power)
     return ratio_db(second_half(sparls.AutoSparls(num_taps).process(x, d)), best)
 
@@ -142,3 +147,20 @@ def with_offset(case: Case, offset: float) -> tuple[float, float]:
     f = sparls.AutoSparls(case.taps.shape[-1], track_frequency=True)
     error = f.process(case.x, case.d * np.exp(2j * np.pi * offset * np.arange(len(case.d))))
     return ratio_db(second_half(error), second_half(case.noise)), abs(f.frequency_offset - offset)
+
+
+def over_oracle_db(cell: Cell, trials: int, **arguments: bool) -> float:
+    """By how much the NMSE is below that of RLS on the true delays, at its best forgetting."""
+    field = [Contender.of("auto", **arguments), *settings(ORACLE, cell)]
+    errors = run_trials(cell, field, range(trials))[..., 0].sum(axis=0)
+    return float(10 * np.log10(errors[1:].min() / errors[0]))
+
+
+def amplifier(recordings: Path) -> tuple[float, float]:
+    """The residual on the second half with 32 taps: running, and with the taps held."""
+    x, d = (np.fromfile(recordings / f"amplifier/{end}.cf32", np.complex64) for end in ("tx", "rx"))
+    x, d = x[8:] - x.mean(), d[:-8] - d.mean()
+    half, f = len(d) // 2, sparls.AutoSparls(32)
+    f.process(x[:half], d[:half])
+    held = (d - convolve(x, f.taps))[half:]
+    return ratio_db(f.process(x[half:], d[half:]), d[half:]), ratio_db(held, d[half:])

@@ -14,7 +14,7 @@ from ..lanes import join, split
 from .carrier import Carrier
 from .fallback import Fallback, Rival, dense_kind, replay_length, term_length
 from .models import STATIC
-from .state import COLOURED, ECHO, MAX_PATHS, Log, Tracker, new_tracker
+from .state import ECHO, MAX_PATHS, Log, Tracker, new_tracker
 from .tracker import DIVERGED, track
 
 _STATUS = ("noise_var", "memory", "frequency_offset")
@@ -163,7 +163,7 @@ class AutoSparls(AdaptiveFilter):
         t, count = self._state, self._state.scalars["count"][0]
         taps = np.zeros((self.num_inputs, t.scan.row), self.dtype)
         gains = join(t.kalman.g[..., :count]) * (1 - t.motion.doubt[:count])
-        taps.ravel()[t.paths["tap"][:count]] = gains
+        taps.ravel()[t.paths["tap"][:count]] = gains * (np.abs(gains) < 1e38)  # fit for float32
         return taps[:, : self.num_taps]
 
     def _write_taps(self, taps: NDArray[Any]) -> None:
@@ -240,9 +240,12 @@ class AutoSparls(AdaptiveFilter):
         elif not fallback:
             self._wake(last_at)
         elif not fallback.left:
-            rival = Rival(self._path_taps(), self._dependence(), s["input_colour"] > COLOURED)
+            rival = Rival(self._path_taps(), self._dependence(), bool(s["coloured"]))
+            was_troubled = fallback.dense.troubled
             if not fallback.review(last_at, rival):
                 self._rest(fallback)
+            # A tracker that explains little of d cannot notice a change by itself.
+            s["shaken"] = fallback.leads and fallback.dense.troubled and not was_troubled
             confined = self._fallback and fallback.confines
             s["room"] = min(len(self._state.paths), _CONFINED if confined else MAX_PATHS)
         self._amend_log(done, self._resting_taps)

@@ -14,13 +14,15 @@ from ..delay_line import abs2
 from ..jit import rare_step, step
 from ..lanes import DOUBLES, conj, get, larger, largest, load, muladd, power, put, zeros
 from .kalman import add, stop_slope, variance
-from .models import ABSENT, DAMPING, MODELS, RATES, STATIC, STRIDES
+from .models import ABSENT, DAMPING, MODELS, RATES, SLOWEST, STATIC, STRIDES
 from .state import BLOCK, Motion, Tracker
 
 _KEEP = 1 - 1 / 256  # of a score, at each tick: certainty against following a change of speed
 _WORST = -40.0  # the floor of a score; a model that is there borrows the best one's estimate
 _STATIC_BONUS = 3.0  # so that chance alone does not end a long memory
-_STICKY = 0.5  # for the model in use
+_STICKY = 0.25  # for the model in use
+_POOLING = 0.7  # the weight of the other paths' scores beside a path's own
+_POWER_RATE = 0.05  # how fast a path's power is followed, relative to its rate of fading
 _SETTLED_TICK = 128  # samples; where nothing moves, longer ticks only save time
 _PEER_PRESSURE = 8.0  # the most that the other paths can hold against a model
 
@@ -105,7 +107,7 @@ def measure(t: Tracker) -> None:
             if path.age > 0:  # the first tick may have begun before the path was admitted
                 _judge(t, i, get(m.matched, i) + get(m.sum_ue, i) * (1 / energy), noise / energy)
             path.age += 1
-            rate = max(1 / (path.age + 4), s.t[3] * RATES[path.model] * s.tick_used, 1 / 2048)
+            rate = max(1 / (path.age + 4), _POWER_RATE * RATES[path.model] * s.tick_used, 1 / 2048)
             m.power[i] += min(rate, 0.5) * (abs2(get(f.g, i)) + variance(f, i) - m.power[i])
     for i in range(0, s.count, DOUBLES):
         put(m.sum_g, i, zeros(m.g))
@@ -116,29 +118,44 @@ def measure(t: Tracker) -> None:
 @step
 def is_restless(t: Tracker) -> bool:
     """Whether some path is young, or on a model that has lost its lead."""
-    restless = False
     for i in range(t.scalars[0].count):
         path = t.paths[i]
         behind = t.motion.score[i * MODELS + path.model] < -_STATIC_BONUS - _PEER_PRESSURE
-        restless |= path.age < 8 or behind
-    return restless
+        if path.age < 8 or behind:  # LLVM 14 miscompiles this loop if it can vectorise it
+            return True
+    return False
 
 
 @step
 def favourite(t: Tracker, i: int) -> int:
     """The model that path i should take, by its own scores and the pooled ones."""
-    s, m, base = t.scalars[0], t.motion, i * MODELS
+    m, base = t.motion, i * MODELS
     top = -np.inf
     for h in range(STATIC, MODELS):
         top = max(top, m.pooled[h] - m.score[base + h])
     best, peak = STATIC, -np.inf
     for h in range(STATIC, MODELS):
         own = m.score[base + h]
-        value = own + max(s.t[4] * (m.pooled[h] - own - top), -s.t[5])
-        value += s.t[6] * (h == STATIC) + s.t[7] * (h == t.paths[i].model)
+        value = own + max(_POOLING * (m.pooled[h] - own - top), -_PEER_PRESSURE)
+        value += _STATIC_BONUS * (h == STATIC) + _STICKY * (h == t.paths[i].model)
         if value > peak:
             best, peak = h, value
     return best
+
+
+@step
+def _rate_between(t: Tracker, i: int, model: int) -> float:
+    """A rate near that of a model, on the side of the neighbour that scores better."""
+    if not SLOWEST < model < MODELS - 1:
+        return float(RATES[model])
+    m, at = t.motion, i * MODELS + model
+    down = m.score[at] - m.score[at - 1]
+    up = m.score[at] - m.score[at + 1]
+    down += _POOLING * (m.pooled[model] - m.pooled[model - 1] - down)
+    up += _POOLING * (m.pooled[model] - m.pooled[model + 1] - up)
+    down, up = np.sqrt(max(down, 0)), np.sqrt(max(up, 0))
+    shift = 0.8 * (down - up) / (down + up + 2) - 0.1  # in rungs; fitted on Jakes channels
+    return float(RATES[model] * (RATES[model + 1] / RATES[model - 1]) ** (shift / 2))
 
 
 @step
@@ -187,9 +204,9 @@ def choose(t: Tracker) -> None:
             t.paths[i].model = model
         elif model != t.paths[i].model:
             switch(t, i, model)
-        rate = 0.0 if s.fixed else RATES[model]
+        rate = 0.0 if s.fixed else _rate_between(t, i, model)
         f.keep[i], f.pull[i] = 1 - 2 * DAMPING * rate, rate**2
-        f.drive[i] = s.t[8] * 4 * DAMPING * rate**3 * m.power[i]
+        f.drive[i] = 4 * DAMPING * rate**3 * m.power[i]
         fastest = max(fastest, rate)
     s.moving = fastest > 0
     s.rematch = min(0.05 * fastest * (BLOCK << s.stride), 0.05)

@@ -20,6 +20,7 @@ _FAST, _SLOW = 1 / 3, 1 / 32  # a block's weight in the two levels: speed agains
 _FLOOR = 1e-12  # the least noise, relative to d: what float32 samples can resolve
 _HARM = 1.5  # an error this far above d means that the taps are wrong
 _FADE = 300.0  # a fall of d by this much, from one block to the next, is an upset
+_COLOURED = 1.5  # an input whose colour is above this does not count as white
 _ALARM = 24  # blocks after an upset in which a path may jump to a new gain
 _TAPER = np.minimum(1, 2 - 2 * np.arange(LAGS) / LAGS).astype(np.float32)
 _BLOCK_TAPER = np.maximum(0, 1 - np.arange(LAGS) / BLOCK).astype(np.float32)
@@ -49,7 +50,8 @@ def follow_level(s: Any) -> bool:
     s.blocks += 1
     s.calm += 1
     s.alarm = max(s.alarm - 1, 0)
-    upset = risen or harmed or faded
+    upset = risen or harmed or faded or s.shaken
+    s.shaken = False
     if upset:
         s.alarm, s.calm, s.upset_at = _ALARM, 0, s.clock
     s.echo = min(BLOCK * max(s.calm, 4), ECHO)  # the input may have changed with the upset
@@ -104,6 +106,7 @@ def _read_colour(s: Any, scan: Scan) -> None:
     s.colour = min(max(_overlap(scan.error_lags, scan.input_lags, _TAPER), 1), 2 * LAGS)
     s.block_colour = min(max(_overlap(scan.error_lags, scan.input_lags, _BLOCK_TAPER), 1), BLOCK)
     s.input_colour = _overlap(scan.input_lags, scan.input_lags, _TAPER)
+    s.coloured = s.input_colour > _COLOURED + 8 * s.tails / (s.calm + 4)  # less sure after an upset
     norm = get(scan.error_lags, 0).real * get(scan.input_lags, 0).real
     if norm > 0:
         s.tails = 1 + min(np.sqrt(abs2(s.error_improper * s.input_improper)) / norm, 1)

@@ -34,7 +34,7 @@ _FAST_KEEP = 1 - 1 / 8
 _POWER_BLOCKS = 192  # the memory of `power`, in independent blocks
 _SLOW_BLOCKS = 512  # the least memory of `slow`; it is eight filter lengths if that is longer
 # What each sum must show, beyond the log of the number of taps: missed paths against false ones.
-_FAST_BAR, _SLOW_BAR, _POWER_BAR = 8.0, 4.0, 6.0
+_FAST_BAR, _SLOW_BAR, _POWER_BAR = 9.5, 4.0, 3.0
 _EMPTY_BAR = 3.0  # more for the first path, as there may be no channel at all
 
 
@@ -107,9 +107,9 @@ def correlate(t: Tracker, line: Line, at: int, blocks: int) -> tuple[int, float]
             peaks = _accumulate(scan, k * scan.row + i, low, keeps, peaks)
             peaks = _accumulate(scan, k * scan.row + i + SINGLES, high, keeps, peaks)
     s.diffuse = total(peaks[3]) / (s.slow_var * s.colour * max(size - s.count, 1))
-    fast = fast_odds(s, largest(peaks[0])) - s.t[0]
-    slow = largest(peaks[1]) / (s.slow_var * s.colour * s.tails) - s.t[1]
-    fading = _power_odds(s, largest(peaks[2])) - s.t[2]
+    fast = fast_odds(s, largest(peaks[0])) - _FAST_BAR
+    slow = largest(peaks[1]) / (s.slow_var * s.colour * s.tails) - _SLOW_BAR
+    fading = _power_odds(s, largest(peaks[2])) - _POWER_BAR
     best = max(fast, slow, fading)
     which = FAST if fast >= 0 else POWER if fading == best else SLOW
     return which, best - s.log_size - (_EMPTY_BAR if s.count == 0 else 0.0)

@@ -9,18 +9,49 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..base import record
 from ..lanes import PADDING, Planes, padded, planes
 from .models import MODELS, TABLE
 
 BLOCK = 16  # samples between two looks at the noise, the idle taps and the paths' motion
 MAX_PATHS = 64  # beyond this the dense filter does better, and costs less
-COLOURED = 1.5  # an input whose colour is above this can hide paths from the scan
 LAGS = 64  # of the autocorrelations that give the colour of the noise
 ECHO = 512  # samples over which two taps' inputs are compared
 
-T = np.array(
-    [9.5, 4, 3, 0.05, 0.7, 8, 3, 0.25, 1.05, 1, 6, 1.2, 5, 2, 0.3, 0.01, 0, 12, 24, 0, 64, 0, 0, 0]
+
+def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
+    return [(name, kind) for name in names.split()]
+
+
+SCALARS = np.dtype(
+    [
+        # Samples and blocks seen; paths, the most allowed, and seeds not yet weighed; stops logged.
+        *_fields(np.int64, "clock blocks count room seeded logged"),
+        # Whether any path moves, is shrunk or is coupled; whether P is diagonal, or memory fixed.
+        *_fields(np.int64, "moving doubting coupled settled fixed"),
+        *_fields(float, "forgetting growth memory own_share log_size"),
+        # The block so far: its sound samples, and their sums.
+        *_fields(np.int64, "used"),
+        *_fields(float, "sum_ee sum_dd sum_noise sum_share"),
+        # The noise. `measure_var` is what the Kalman filter takes it to be.
+        *_fields(float, "noise_var measure_var fast_noise fast_ee fast_dd"),
+        *_fields(float, "colour block_colour input_colour tails"),
+        *_fields(
+            np.int64, "coloured"
+        ),  # whether the input is, so that paths may hide from the scan
+        *_fields(complex, "error_improper input_improper"),
+        # Blocks since the last upset, new path and change of level; of alarm left; of being lost.
+        *_fields(np.int64, "calm quiet steady alarm lost upset_at shaken echo"),
+        # A tick is 2**stride blocks.
+        *_fields(np.int64, "ticks stride tick_blocks tick_used"),
+        *_fields(float, "tick_ee rematch"),
+        # The scan: what noise alone, or a gain of one, would have put into each sum.
+        *_fields(np.int64, "head unscanned"),
+        *_fields(float, "fast_var fast_gain slow_var slow_gain power_var power_sum diffuse"),
+        # When to call for a dense filter, and how things stood after the last one.
+        *_fields(np.int64, "wake watching audit_at rest_until"),
+        *_fields(float, "audit_noise audit_diffuse"),
+    ],
+    align=True,
 )
 PATH = np.dtype(
     [
@@ -109,54 +140,9 @@ class Log(NamedTuple):
     status: NDArray[np.float64]
 
 
-def new_tracker(num_taps: int, num_inputs: int, dtype: np.dtype[Any]) -> Tracker:
+def new_tracker(num_taps: int, num_inputs: int, dtype: np.dtype) -> Tracker:
     """A tracker that has no path and has seen no sample."""
-    scalars = record(
-        **dict.fromkeys(("clock", "count", "moving", "doubting", "seeded", "logged"), np.int64),
-        **dict.fromkeys(("used", "blocks", "calm", "alarm", "upset_at", "quiet"), np.int64),
-        **dict.fromkeys(
-            (
-                "head",
-                "settled",
-                "lost",
-                "echo",
-                "room",
-                "unscanned",
-                "stride",
-                "ticks",
-                "tick_blocks",
-                "tick_used",
-            ),
-            np.int64,
-        ),
-        **dict.fromkeys(
-            ("steady", "fixed", "coupled", "watching", "audit_at", "rest_until", "wake"), np.int64
-        ),
-        **dict.fromkeys(("forgetting", "growth", "measure_var", "noise_var", "tails"), float),
-        **dict.fromkeys(("sum_ee", "sum_noise", "sum_dd", "tick_ee"), float),
-        **dict.fromkeys(("fast_noise", "fast_ee", "fast_dd", "input_power"), float),
-        **dict.fromkeys(("colour", "block_colour", "input_colour"), float),
-        **dict.fromkeys(("error_improper", "input_improper"), complex),
-        **dict.fromkeys(("fast_var", "fast_gain", "slow_var", "slow_gain"), float),
-        **dict.fromkeys(
-            (
-                "power_sum",
-                "power_var",
-                "diffuse",
-                "wake_level",
-                "log_size",
-                "rematch",
-                "memory",
-                "sum_share",
-                "own_share",
-                "audit_noise",
-                "audit_diffuse",
-            ),
-            float,
-        ),
-        t=(float, 24),
-    )
-    scalars["t"] = T
+    scalars = np.zeros(1, SCALARS)
     for name in ("forgetting", "growth", "colour", "block_colour", "tails"):
         scalars[name] = 1
     scalars["log_size"] = np.log(num_taps * num_inputs)

@@ -16,10 +16,15 @@ from .state import BLOCK, Tracker
 
 _JUMP_BAR = 6.0  # the log-odds that a path has jumped, for it to start again after an upset
 _FADING_HANDICAP = 6.0  # against slow models, for a path that only its power gave away
-_DOUBT_BAR = 3.5  # beyond the log of the number of taps, the odds at which a gain is halved
-_ABSENT_LEAD = 4.0  # a path goes when it has predicted this much worse than nothing would have
-_WEAK = 2.5  # or when its squared gain is less than this many variances
-_LOST_BLOCKS = 6
+_DOUBT_BAR = 2.0  # beyond the log of the number of taps, the odds at which a gain is halved
+_ABSENT_LEAD = 5.0  # a path goes when it has predicted this much worse than nothing would have
+_WEAK = 1.2  # or when its squared gain is less than this many variances
+_PROBATION, _PROOF = 24, 160  # ticks in which a hasty path, and a fading one, must prove itself
+_JUMP_TICKS = 48  # a path younger than this keeps its models when it jumps
+_LOST_BLOCKS = 6  # of being lost, before all paths go
+_NEIGHBOUR_BAR = 12.0  # the log-odds for a tap that is tried by itself
+_COUPLED_DOUBT = 0.3  # the variance of a new coupled path, relative to its power
+_SLACK = 0.01  # the share of that variance which is independent between the paths
 _SEED_SAMPLES = 256  # taps that the user gave count as much as this many samples
 
 
@@ -57,7 +62,7 @@ def _guess(
         gain = slow * (1 / (s.slow_gain * np.sqrt(energy)))
         unsure = s.colour * s.slow_var / (s.slow_gain**2 * energy)
         unseen = min(1.0, (tap % t.scan.row + 256) / (BLOCK * s.slow_var))
-        return gain, s.t[9] * unsure + unseen**2 * abs2(gain), abs2(gain)
+        return gain, unsure + unseen**2 * abs2(gain), abs2(gain)
     gain = fast * (1 / (s.fast_gain * np.sqrt(energy)))
     if which == scan.FAST:
         return gain, abs2(gain), abs2(gain)
@@ -84,7 +89,7 @@ def seat(t: Tracker, line: Line, at: int, i: int, which: int, new: bool) -> None
     gain, unsure, power = _guess(t, max(energy, 1e-36), path.tap, which, fast, slow)
     if path.coupled:
         gain = gain * (1 / share if new else 0.0)
-        unsure = unsure / share + s.t[14] * power / share**2
+        unsure = unsure / share + _COUPLED_DOUBT * power / share**2
     for j in range(s.count):
         put(m.weights, j, -get(m.weights, j) if j < others else 0.0)
     put(m.weights, i, 1.0)
@@ -94,15 +99,17 @@ def seat(t: Tracker, line: Line, at: int, i: int, which: int, new: bool) -> None
         add(m.previous, j, weight * gain)  # this is no motion
         add(m.sum_g, j, weight * gain * s.tick_used)
         for k in range(s.count):
-            slack = 1 + s.t[15] * (j == k != i)  # the weights are only estimates
+            slack = 1 + _SLACK * (j == k != i)  # the weights are only estimates
             add(f.gg, k * f.row + j, weight * get(m.weights, k).conjugate() * (unsure * slack))
-    m.power[i], path.age = max(power, abs2(get(f.g, i))), 0
+    m.power[i] = max(power, abs2(get(f.g, i)))
     matched = now = 0 * get(f.g, i)
     for j in range(s.count):
         matched += get(m.coupling, j * f.row + i) * get(m.previous, j)
         now += get(m.coupling, j * f.row + i) * get(f.g, j)
     put(m.matched, i, matched)
-    motion.restart(m, i, now, unsure, s.t[10] * (which == scan.POWER))
+    if new or path.age > _JUMP_TICKS:  # a path that jumps again and again is fading
+        motion.restart(m, i, now, unsure, _FADING_HANDICAP * (which == scan.POWER))
+        path.age = 0
     scan.explain(t, line, at, path.tap, fast, slow, share)
     s.quiet, path.hasty = 0, which == scan.FAST
 
@@ -117,7 +124,7 @@ def hidden_neighbour(t: Tracker, line: Line, at: int, turn: int) -> int:
         return -1
     share = regress(t, line, at, path.lag + side, s.count)
     squared_sum = abs2(_novel_sum(t, t.scan.slow, tap, s.count))
-    return tap if squared_sum > s.t[17] * share * s.slow_var * s.colour * s.tails else -1
+    return tap if squared_sum > _NEIGHBOUR_BAR * share * s.slow_var * s.colour * s.tails else -1
 
 
 @rare_step
@@ -209,15 +216,17 @@ def _is_needless(t: Tracker, i: int, strength: float) -> bool:
         return False
     if path.coupled:
         steady = path.model == STATIC and not s.fixed
-        return (strength if steady else m.power[i] / variance(t.kalman, i) - 1) < s.t[11]
+        return (strength if steady else m.power[i] / variance(t.kalman, i) - 1) < _WEAK
     if (
         path.hasty
         and path.model == STATIC
-        and path.age < s.t[18]
-        and max(strength, -absent) < s.log_size + s.t[19]
+        and path.age < _PROBATION
+        and max(strength, -absent) < s.log_size
     ):
         return True
-    return absent > own + s.t[12] or (path.model == STATIC and strength < s.t[11] and absent > -2)
+    # With time, a fading path must come to predict better than nothing.
+    lead = _ABSENT_LEAD - (path.model != STATIC) * (_ABSENT_LEAD + 1) * min(path.age / _PROOF, 1)
+    return absent > own + lead or (path.model == STATIC and strength < _WEAK and absent > -2)
 
 
 @step
@@ -228,7 +237,7 @@ def review(t: Tracker) -> None:
     weakest, least = -1, np.inf
     for i in range(s.count):
         strength = abs2(get(f.g, i)) / (variance(f, i) * s.tails)
-        odds = max(strength, -m.score[i * MODELS + ABSENT]) - s.log_size - s.t[13]
+        odds = max(strength, -m.score[i * MODELS + ABSENT]) - s.log_size - _DOUBT_BAR
         m.doubt[i] = 0
         if (
             odds < 6

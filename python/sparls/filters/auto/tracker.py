@@ -11,7 +11,7 @@ from ..jit import kernel, rare_step, step
 from ..lanes import NO_DENORMALS, SINGLES, get, load, put, swap_float_mode
 from ..reference import refer, stay_apart
 from . import coupling, kalman, motion, noise, sample, scan, support
-from .state import BLOCK, COLOURED, LAGS, MAX_PATHS, Log, Tracker
+from .state import BLOCK, LAGS, MAX_PATHS, Log, Tracker
 
 WAKE, DIVERGED = 1, 2  # why the kernel stopped early
 _DIFFUSE = 0.7  # the idle taps' mean power, in variances above chance, that calls for an audit
@@ -57,7 +57,7 @@ def _search(t: Tracker, line: Line, at: int) -> None:
     elif s.count < s.room and not s.seeded:
         if odds > 0:
             tap = scan.strongest(t.scan, which, line.num_inputs)
-        elif s.count and s.input_colour > COLOURED and s.blocks % (4 + s.count) == 0:
+        elif s.count and s.coloured and s.blocks % (4 + s.count) == 0:
             tap = support.hidden_neighbour(t, line, at, s.blocks // (4 + s.count))
             which = scan.SLOW
     if tap >= 0:
@@ -109,7 +109,7 @@ def _needs_audit(s: Any) -> bool:
     if s.clock < (s.rest_until if worse else s.audit_at):
         return False
     chance = 6 * np.sqrt(s.tails * s.input_colour * np.exp(-s.log_size))
-    hidden = s.count > 0 and (s.coupled > 0 or s.input_colour > COLOURED)  # the scan can miss much
+    hidden = s.count > 0 and (s.coupled > 0 or s.coloured > 0)  # the scan can miss much
     return bool(s.diffuse > 1 + max(_DIFFUSE, chance) or hidden or s.count > MAX_PATHS // 2)
 
 
