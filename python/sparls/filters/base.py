@@ -74,7 +74,7 @@ class AdaptiveFilter(ABC):
         return self._num_inputs
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype:
         """The type of the error and the taps: complex64 or float32."""
         return self._dtype
 

@@ -53,7 +53,7 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def sample_type(dtype: Any) -> np.dtype[Any]:
+def sample_type(dtype: Any) -> np.dtype:
     """One of the two sample types that GNU Radio streams carry."""
     for known in (np.dtype(np.complex64), np.dtype(np.float32)):
         try:
@@ -64,7 +64,7 @@ def sample_type(dtype: Any) -> np.dtype[Any]:
     raise ValueError(f"dtype must be numpy.complex64 or numpy.float32, got {dtype!r}")
 
 
-def samples(name: str, values: Any, dtype: np.dtype[Any]) -> NDArray[Any]:
+def samples(name: str, values: Any, dtype: np.dtype) -> NDArray[Any]:
     """Numbers as a contiguous array of the filter's type, copied only if they must be."""
     if type(values) is np.ndarray and values.dtype == dtype and values.flags.c_contiguous:
         return values

@@ -69,7 +69,7 @@ def fill_delay_line(
 class DelayLine:
     """A :class:`Line` that always holds ``history`` samples before the newest batch."""
 
-    def __init__(self, num_taps: int, num_inputs: int, history: int, dtype: np.dtype[Any]) -> None:
+    def __init__(self, num_taps: int, num_inputs: int, history: int, dtype: np.dtype) -> None:
         self.history = padded(history) + 2 * PADDING
         self.room = max(self.history, _LEAST_ROOM)
         span = self.room + self.history

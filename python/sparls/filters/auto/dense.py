@@ -49,9 +49,7 @@ class Dense(ABC):
     ``harms`` says that its error is above d itself.
     """
 
-    def __init__(
-        self, shape: tuple[int, int], dtype: np.dtype[Any], seed: Array | None = None
-    ) -> None:
+    def __init__(self, shape: tuple[int, int], dtype: np.dtype, seed: Array | None = None) -> None:
         self.size = shape[0] * shape[1]
         self.wide = np.promote_types(dtype, np.float64)
         self.seeded = seed is not None

@@ -7,8 +7,6 @@ product with a matrix is then a few FFTs, and memory is linear in the length. Wi
 nudges the taps, which matters when the channel moves; the next solution does not build on that.
 """
 
-from typing import Any
-
 import numpy as np
 
 from .. import fir
@@ -81,9 +79,7 @@ def _inner(a: Array, b: Array) -> float:
 class LongDense(Dense):
     """Its taps are solved for at each review, up to eight times in a filter length."""
 
-    def __init__(
-        self, shape: tuple[int, int], dtype: np.dtype[Any], seed: Array | None = None
-    ) -> None:
+    def __init__(self, shape: tuple[int, int], dtype: np.dtype, seed: Array | None = None) -> None:
         super().__init__(shape, dtype, seed)
         inputs, self._length = shape
         self._points = fast_length(self._length + max(3 * self.size, LONGEST_BLOCK))

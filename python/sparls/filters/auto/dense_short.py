@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The dense filter for short lengths: weighted RLS, updated on every sample."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -80,9 +80,7 @@ def weighted_rls(state: _State, line: Line, at: int, error: Array, start: int, s
 class ShortDense(Dense):
     """It costs the square of its size on every sample."""
 
-    def __init__(
-        self, shape: tuple[int, int], dtype: np.dtype[Any], seed: Array | None = None
-    ) -> None:
+    def __init__(self, shape: tuple[int, int], dtype: np.dtype, seed: Array | None = None) -> None:
         super().__init__(shape, dtype, seed)
         row = padded(self.size, DOUBLES)
         scalars = record(recent=float, limit=float, rate=float)

@@ -6,7 +6,7 @@ After a term in which it has not done better than the tracker it is dropped, and
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,7 @@ _TINY = 64  # and the most for which it stays so
 _WORTHWHILE = 0.003  # the least share of the error power that a dense filter must save
 _CLEAR = 0.15  # a share that is no luck, however narrow the noise; the tracker may lose this much
 _NARROW = 16  # the dependence from which noise counts as narrow
+_PLAIN = 4.0  # the log of an error ratio that no narrow noise explains
 _DOMINANT = 0.5  # the log of the error ratio at which the tracker is plainly the wrong tool
 
 
@@ -53,7 +54,7 @@ class Fallback:
     def __init__(
         self,
         line: DelayLine,
-        dtype: np.dtype[Any],
+        dtype: np.dtype,
         forgetting: float | None,
         seed: Array | None = None,
     ) -> None:
@@ -142,7 +143,7 @@ class Fallback:
         Spare taps can predict narrow noise for a while. So where the noise is narrow, or too little
         is known of it, a filter that has yet to show a clear edge loses every close block.
         """
-        evidence = count * ahead / dependence
+        evidence = count * ahead / (min(dependence, _NARROW) if ahead < -_PLAIN else dependence)
         young = coloured and self.dense.age < 4 * self._size + 256
         if (young or dependence > _NARROW) and self._edge < _CLEAR and not self.dense.troubled:
             close = ahead < (_DOMINANT if young else _CLEAR)
@@ -185,6 +186,8 @@ class Fallback:
         )
         # Any shorter, and a block's noise would foretell the next one's.
         wish = max(wish, 16 * dependence, 4 * self.dense.dependence)
+        if self.dense.troubled:  # the lead may have to change soon
+            wish = min(wish, max(16 * dependence, 128, self._size / 4))
         self._length = self.left = min(padded(int(wish), 32), self._longest)
 
     def _block(self, at: int, length: int, dependence: float) -> Block:

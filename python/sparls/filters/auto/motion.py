@@ -169,7 +169,7 @@ def pool(m: Motion, count: int) -> None:
 
 @rare_step
 def switch(t: Tracker, i: int, model: int) -> None:
-    """Put path i on another model. If that is a faster one, the path was surer than it should be."""
+    """Put path i on another model. If that is a faster one, the path was too sure."""
     f, m, at = t.kalman, t.motion, i * MODELS + model
     if model == STATIC:
         stop_slope(f, i, t.scalars[0].count)
