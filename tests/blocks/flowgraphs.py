@@ -94,7 +94,8 @@ def run(block, inputs, *, tags=None, vlens=(1,), chunk=10**7, messages=True):
     for port, sink in enumerate(sinks):
         tb.connect((block, port), sink)
     inbox = listen(tb, block) if messages else Inbox()
-    tb.start(chunk)
+    block.set_max_noutput_items(chunk)  # GNU Radio 3.10.5 ignores the argument of tb.start
+    tb.start()
     finish(tb)
     return SimpleNamespace(
         outputs=[np.array(sink.data(), dtype) for sink in sinks],

@@ -42,6 +42,17 @@ def test_streams_and_messages_equal_the_filter_on_arrays(name, dtype):
     np.testing.assert_array_equal(block.taps(), f.taps)
 
 
+def test_the_tests_do_control_the_chunks():
+    class Counting(estimator):
+        def work(self, inputs, outputs):
+            sizes.append(len(inputs[0]))
+            return super().work(inputs, outputs)
+
+    sizes = []
+    run(Counting(new("nlms")), signals(100)[:2], chunk=7)
+    assert max(sizes) == 7
+
+
 @given(
     name=st.sampled_from(sorted(ALGORITHMS)),
     chunk=st.sampled_from([1, 2, 7, 64, 10**6]),
