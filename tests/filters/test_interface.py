@@ -226,6 +226,15 @@ def test_correlated_inputs_are_told_apart(name, num_inputs, dtype):
     assert set(np.flatnonzero(taps)) <= set(f.support)
 
 
+def test_a_silent_input_does_not_hold_up_the_others(name):
+    x, _, taps = scene(8000, 10, num_inputs=2, num_paths=8)
+    x[0] = 0
+    f = build(name, 10, num_inputs=2)
+    f.taps = -taps
+    f.process(x, received(x, taps))
+    assert nmse_db(f.taps[1], taps[1]) < -28
+
+
 def test_one_input_may_come_as_one_row(name):
     x, d, _ = scene(500)
     assert_array_equal(build(name, num_inputs=1).process(x[None], d), build(name).process(x, d))

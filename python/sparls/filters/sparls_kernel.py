@@ -150,6 +150,14 @@ def _check_descent(state: State) -> None:
 
 
 @step
+def _is_silent(line: Line, at: int) -> bool:
+    energy = 0.0
+    for k in range(line.num_inputs):
+        energy += abs2(get(line.x, k * line.span + at))
+    return energy == 0
+
+
+@step
 def _observe(state: State, line: Line, at: int, e: Any, learn: bool) -> None:
     """Take in a sample's error, and set how many passes it gets."""
     s = state.scalars[0]
@@ -161,7 +169,8 @@ def _observe(state: State, line: Line, at: int, e: Any, learn: bool) -> None:
     if learn:
         _add_to_gradient(state, line, at, e * s.weight)
         s.passes_left = 0 if s.settling else s.iterations
-        s.settling -= s.settling > 0 and get(line.x, at) != 0
+        if s.settling and not _is_silent(line, at):
+            s.settling -= 1
         s.learned_energy = energy
     elif energy > s.learned_energy * _DRIFT:
         s.swamped = True

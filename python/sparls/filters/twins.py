@@ -79,7 +79,7 @@ def nlms(x: Array, d: Array, num_taps: int, *, step: float) -> tuple[Array, Arra
     floor = 0.0
     for n, u in enumerate(_delay_line(x, num_taps)):
         e[n] = d[n] - h @ u
-        energy = np.vdot(u, u).real
+        energy = float(np.vdot(u, u).real)
         when_full = energy * num_taps / min(n + 1, num_taps)
         floor = max(floor * (1 - 1 / (4 * num_taps)), when_full / 100)
         if energy > 0:
