@@ -24,6 +24,8 @@ WORK_SECONDS = 0.02
 FIRST_CHUNK = 256
 # The input buffers hold twice the decimation.
 MAX_DECIMATION = 1 << 22
+# What a message takes from the filter's status. Each entry costs a fast filter 1% of its speed.
+PUBLISHED = ("frequency_offset",)
 
 
 class estimator(Guarded, gr.sync_block):
@@ -219,10 +221,11 @@ class estimator(Guarded, gr.sync_block):
             rows = stops.searchsorted(due)
             taps, status = taps[rows], {name: values[rows] for name, values in status.items()}
         if port.heard:
-            status["residual_power"] = self._meter.measure(error, due)
+            fields = {name: status[name] for name in PUBLISHED if name in status}
+            fields["residual_power"] = self._meter.measure(error, due)
             if f.num_inputs > 1:
-                status["num_inputs"] = np.full(len(due), f.num_inputs)
-            port.publish(due, taps, status)
+                fields["num_inputs"] = np.full(len(due), f.num_inputs)
+            port.publish(due, taps, fields)
         port.offset += len(d)
 
 

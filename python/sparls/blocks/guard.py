@@ -58,6 +58,7 @@ class Guarded:
         self._flowgraph: Callable[[], Any] = lambda: None
         self._stopper: threading.Timer | None = None
         self._large_chunk = self._large_outputs = 0
+        self._pinned: dict[int, int] = {}  # by thread, what PyGILState_Release must be given
 
     def on_start(self) -> None:
         """Called on the block's thread whenever the flowgraph starts or is unlocked."""
@@ -179,6 +180,8 @@ class Guarded:
     def start(self) -> bool:
         with self._state_lock:
             _running.add(self)
+            # Or the gateway makes and frees a Python thread state for every call: 40% of its cost.
+            self._pinned[threading.get_ident()] = ctypes.pythonapi.PyGILState_Ensure()
             self.failure = None
             if self._stopper is not None:
                 self._stopper.cancel()
@@ -203,6 +206,8 @@ class Guarded:
                 # GNU Radio keeps a buffer's size as its maximum, and then ignores the minimum.
                 if self.gateway.max_output_buffer(port) >= 2 * LARGE_CHUNK:
                     self.gateway.set_max_output_buffer(port, -1)
+            if threading.get_ident() in self._pinned:
+                ctypes.pythonapi.PyGILState_Release(self._pinned.pop(threading.get_ident()))
             _running.discard(self)
         return True
 
