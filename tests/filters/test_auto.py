@@ -145,11 +145,19 @@ def test_with_an_offset_the_taps_are_those_that_the_next_sample_meets(rng):
 
 def test_following_a_carrier_costs_little_where_there_is_none():
     cells = [Cell(100, 5, 1e-3, doppler, 6000, 0) for doppler in (0, 1e-4, 1e-3, 1e-2)]
-    plain = [cases.over_oracle_db(cell, 4) for cell in cells]
-    following = [cases.over_oracle_db(cell, 4, track_frequency=True) for cell in cells]
+    plain = [cases.over_oracle_db(cell, 12) for cell in cells]
+    following = [cases.over_oracle_db(cell, 12, track_frequency=True) for cell in cells]
     assert np.mean(plain) - np.mean(following) < 1
 
 
 def test_real_signals_have_no_carrier():
     with pytest.raises(ValueError, match="needs complex signals"):
         AutoSparls(8, track_frequency=True, dtype=np.float32)
+
+
+@pytest.mark.parametrize("doppler", [1e-4, 1e-3])
+def test_fading_paths_under_oversampled_input_start_no_avalanche(rng, doppler):
+    x, f = cases.shaped_qpsk(rng, 8000), AutoSparls(100)
+    error = f.process(x, JakesChannel(100, 5, doppler, 1e-3, seed=2).process(x))
+    assert cases.power(error[4000:]) < 2.5e-3
+    assert len(f.support) < 20

@@ -18,6 +18,7 @@ from .state import BLOCK, ECHO, LAGS, Scan, Tracker
 
 _FAST, _SLOW = 1 / 3, 1 / 32  # a block's weight in the two levels: speed against steadiness
 _FLOOR = 1e-12  # the least noise, relative to d: what float32 samples can resolve
+_LEAST_SHARE = 0.01  # of the error that counts as noise, however unsure the gains are
 _HARM = 1.5  # an error this far above d means that the taps are wrong
 _FADE = 300.0  # a fall of d by this much, from one block to the next, is an upset
 _COLOURED = 1.5  # an input whose colour is above this does not count as white
@@ -29,7 +30,7 @@ _BLOCK_TAPER = np.maximum(0, 1 - np.arange(LAGS) / BLOCK).astype(np.float32)
 @step
 def follow_level(s: Any) -> bool:
     """Take in a block's energies. Return whether something has suddenly changed."""
-    noise = s.sum_noise / s.used
+    noise = max(s.sum_noise, _LEAST_SHARE * s.sum_ee) / s.used
     faded = s.sum_dd / s.used * _FADE < s.fast_dd  # the old levels would hide the new for long
     rate = 1.0 if faded else max(_FAST, 1 / (s.blocks + 1))
     s.fast_noise += rate * (noise - s.fast_noise)

@@ -90,6 +90,12 @@ def seat(t: Tracker, line: Line, at: int, i: int, which: int, new: bool) -> None
     if path.coupled:
         gain = gain * (1 / share if new else 0.0)
         unsure = unsure / share + _COUPLED_DOUBT * power / share**2
+        if new:  # the like paths can have stood in for no more than their own power
+            most = power
+            for j in range(others):
+                most = max(most, m.power[j] * min(abs2(get(m.weights, j)) * 16, 1))
+            gain = gain * min(1, np.sqrt(most / (abs2(gain) + 1e-300)))
+            unsure = min(unsure, 2 * most)
     for j in range(s.count):
         put(m.weights, j, -get(m.weights, j) if j < others else 0.0)
     put(m.weights, i, 1.0)
@@ -110,7 +116,10 @@ def seat(t: Tracker, line: Line, at: int, i: int, which: int, new: bool) -> None
     if new or path.age > _JUMP_TICKS:  # a path that jumps again and again is fading
         motion.restart(m, i, now, unsure, _FADING_HANDICAP * (which == scan.POWER))
         path.age = 0
-    scan.explain(t, line, at, path.tap, fast, slow, share)
+    if share > 0.5:
+        scan.explain(t, line, at, path.tap, fast, slow, share)
+    else:  # so small a share would magnify the errors of the regression
+        scan.forget(s)
     s.quiet, path.hasty = 0, which == scan.FAST
 
 
