@@ -104,7 +104,8 @@ class Sparls(AdaptiveFilter):
         closed, diagonal, usable = (planes(size, np.float32) for _ in range(3))
         closed[:size] = np.arange(size) % row < self.num_taps
         by_tap, by_slot = (g, closed, first_u), (h, delta, slot_u, slot_g, diagonal, usable)
-        pitch = size | PADDING  # an odd multiple keeps the columns in different cache sets
+        # Columns a multiple of 4 KiB apart, or nearly, share cache sets and stall on false aliases.
+        pitch = (size | PADDING) + 6 * PADDING
         no_slots = np.zeros(0, SLOT), planes(0, self.dtype)
         self._state = State(scalars, *by_tap, *no_slots, *by_slot, row, size, pitch)
         self._open(np.arange(row - 1, size, row))
