@@ -47,7 +47,7 @@ LEVEL = 20  # The RMS of the 8-bit samples.
 def write_pair(folder: Path, length: int) -> None:
     """Write REF and RX of `SCENE` as cs8, a piece at a time."""
     rng = np.random.default_rng(0)
-    ref = noise(rng, PERIOD, SCENE.band)
+    ref = np.round(LEVEL * noise(rng, PERIOD, SCENE.band)) / LEVEL  # The file is what is sent.
     heard = sum(gain * np.roll(ref, SCENE.delay + lag) for lag, gain in SCENE.paths.items())
     lines = fft.fft(heard / np.std(heard)).astype(np.complex64)
     table = FINE * fft.ifft(np.insert(lines, PERIOD // 2, np.zeros((FINE - 1) * PERIOD, "c8")))

@@ -45,6 +45,7 @@ def test_any_spelling_of_a_table(
     "text",
     [
         table("{q},{i}", "Q,I\n"),
+        table("{i},{q}", "Gain,20\nDate,1.2.2024\n"),
         table("{t},{i},{q}", "time (s),real,imag\n"),
         table("{t},{i},{q}"),
         table("{n},{i},{q}", ",0,1\n"),

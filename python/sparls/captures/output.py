@@ -31,9 +31,8 @@ def staged(folder: Path, inputs: Sequence[Path]) -> Iterator[Path]:
         if target.exists() and any(target.samefile(source) for source in inputs):
             raise ValueError(f"{target} is an input and would be overwritten; choose another --out")
     created = [path for path in (folder, *folder.parents) if not path.exists()]
-    folder.mkdir(parents=True, exist_ok=True)
     try:
-        with tempfile.TemporaryDirectory(prefix=".unfinished-", dir=folder) as scratch:
+        with _scratch(folder) as scratch:
             yield Path(scratch)
             _swap(Path(scratch), folder)
     except BaseException:
@@ -41,6 +40,16 @@ def staged(folder: Path, inputs: Sequence[Path]) -> Iterator[Path]:
             with suppress(OSError):
                 path.rmdir()
         raise
+
+
+def _scratch(folder: Path) -> tempfile.TemporaryDirectory[str]:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        return tempfile.TemporaryDirectory(prefix=".unfinished-", dir=folder)
+    except OSError as error:
+        raise OSError(
+            f"cannot write in {folder} ({error.strerror}); choose another --out"
+        ) from None
 
 
 def _swap(scratch: Path, folder: Path) -> None:

@@ -41,7 +41,7 @@ def summarise(
             "delay_samples": samples(first + delay),
             "delay_seconds": seconds(first + delay),
             "gain_db": round(10 * float(np.log10(strength)), 2),
-            "phase_deg": round(float(np.degrees(phase)), 1),
+            "phase_deg": round(180 - round(180 - float(np.degrees(phase)), 1) % 360, 1),
         }
         for delay, strength, phase in zip(
             profile.delays, profile.powers, profile.phases, strict=True
@@ -172,7 +172,7 @@ def describe(summary: dict[str, Any]) -> str:
     for path in sorted(shown, key=lambda path: path["delay_samples"]):
         time = _prefixed(path["delay_seconds"], "s") if rate else ""
         lines.append(
-            f"{path['delay_samples']:14.2f}{time:>13}{path['gain_db']:10.1f}{path['phase_deg']:11.0f}"
+            f"{path['delay_samples']:14.2f}{time:>13}{path['gain_db']:10.1f}{round(path['phase_deg']):11}"
         )
     if len(paths) > len(shown):
         lines.append(f"  and {len(paths) - len(shown)} weaker paths in summary.json")

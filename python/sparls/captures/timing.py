@@ -7,8 +7,9 @@ from scipy.optimize import minimize_scalar
 from scipy.signal import oaconvolve
 
 from .alignment import Alignment, Segment
+from .pursuit import pursue
 from .response import Excerpts, Fit
-from .signals import chunks, power, spectrum
+from .signals import chunks, power, regrid, spectrum
 
 # Samples over which a delay or a gain is taken as constant: noise against smearing.
 _PIECE = 512
@@ -88,7 +89,7 @@ def is_fading(data: Excerpts, fit: Fit) -> bool:
     left, x, mask = _project(data, fit)[2], data.input(fit.taps), _pieces(data.mask)
     strongest = np.argsort(power(fit.h))[-8:]
     columns = [_pieces(x[:, len(fit.h) - 1 - k :][:, : data.d.shape[1]]) * mask for k in strongest]
-    basis = np.linalg.qr(np.stack(columns, axis=2))[0]
+    basis = np.linalg.svd(np.stack(columns, axis=2), full_matrices=False)[0]
     # REF backwards explains as much of a noise that has REF's colour, such as a second talker.
     explained, decoy = (
         power(np.einsum("pnk,pn->pk", rows, left)).sum() for rows in (basis.conj(), basis[:, ::-1])
@@ -100,13 +101,20 @@ def is_fading(data: Excerpts, fit: Fit) -> bool:
 def grid_shift(data: Excerpts, fit: Fit) -> tuple[float, float]:
     """Return the delay that would put the paths on whole samples, and how much tidier that is.
 
-    It matters only if REF fills the band: a path between two samples then has endless skirts.
+    If REF fills the band, a path between two samples has endless skirts. If not, the strongest
+    path merely needs fewer taps on a sample, which counts as no tidier.
     """
     density = spectrum(data.input(fit.taps), 32)
-    if density[16] < 0.2 * density.mean():
-        return 0.0, 1.0
     size = fft.next_fast_len(2 * len(fit.h) + 256)
     lines, grid = fft.fft(fit.h, size), fft.fftfreq(size)
+    if density[16] < 0.2 * density.mean():
+        weight = regrid(np.minimum(density / density.mean(), 1) ** 2, size)
+        spacing = 0.7 / weight.mean()
+        delays, gains, _ = pursue(
+            lines[None], weight, len(fit.h), floor=0, depth=1e-3, spacing=spacing, limit=8
+        )
+        strongest = delays[np.argmax(np.abs(gains[0]))] if len(delays) else 0
+        return float(strongest - round(strongest)), 1.0
 
     def bulk(shift: float) -> float:
         moved = fft.ifft(lines * np.exp(2j * np.pi * grid * shift))

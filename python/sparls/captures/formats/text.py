@@ -163,6 +163,7 @@ def _find_table(path: Path, rows: list[Row]) -> tuple[list[str], list[Row], list
     if not named and wide and len(label := above[wide[-1]]) == len(usual):
         gaps = np.diff([number for number, _ in rows[wide[-1] : first + 2]])
         is_title = gaps[0] > gaps[-1] and any(" " in cell for cell in label)
+        is_title |= any(re.match(r"\d+[-./:]\d+[-./:]\d+", cell) for cell in label)  # A date.
         is_numbered = label[1:] in (numbers[1:], numbers[:-1]) and len(label) > 1
         named = wide[-1:] if is_numbered or not (is_title or any(shape(label))) else []
     header = above[named[0]] if named else []
