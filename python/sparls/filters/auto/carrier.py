@@ -92,6 +92,7 @@ class Carrier:
         output = d - error
         signal, noise = np.vdot(output, output).real, np.vdot(error, error).real
         turned, reshaped = self._turn(at, taps)
+        reshaped *= not taps.all()  # a dense filter follows only slow channels, so that is noise
         self._fading += (reshaped - self._fading) / (1 if reshaped > self._fading else 3)
         applied = self.frequency * self._engaged
         self._phase = (self._phase + applied * length) % (2 * np.pi)

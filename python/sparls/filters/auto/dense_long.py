@@ -10,7 +10,7 @@ nudges the taps, which matters when the channel moves; the next solution does no
 import numpy as np
 
 from .. import fir
-from ..delay_line import LOST, Line
+from ..delay_line import LOST, Line, abs2
 from ..jit import kernel, step
 from ..lanes import (
     NO_DENORMALS,
@@ -49,19 +49,20 @@ def nudged_fir(
     taps: Planes,
     gain: float,
     usual_energy: float,
+    limit: float,
     line: Line,
     at: int,
     error: Array,
     start: int,
     stop: int,
 ) -> None:
-    """NLMS that takes no larger steps where the input is weaker than usual."""
+    """NLMS that holds back where the input is weaker, or the error past ``limit``."""
     mode = swap_float_mode(NO_DENORMALS)
     for n in range(start, stop):
         e = get(line.d, at) - fir.output(taps, line, at)
         error[n] = 0 if line.marks[at] & LOST else e
         if gain > 0 and not line.marks[at]:
-            rate = gain / max(_line_energy(line, at), usual_energy)
+            rate = gain / max(_line_energy(line, at), usual_energy) / max(abs2(e) / limit, 1) ** 2
             fir.descend(taps, line, at, e * np.float32(rate))
         at -= 1
     swap_float_mode(mode)
@@ -117,7 +118,8 @@ class LongDense(Dense):
     def _run(self, line: Line, at: int, error: Array, start: int, stop: int) -> None:
         usual = float(self.size * self.input_power)
         gain = 0 if self.troubled or not usual else min(_NUDGE * self.size / self.memory, 1)
-        arguments = (self._nudged, float(gain), usual, line, at, error, start, stop)
+        limit = max(float(2 * self.error_limit(0)), 1e-300)
+        arguments = (self._nudged, float(gain), usual, limit, line, at, error, start, stop)
         nudged_fir.known(error.dtype, *arguments)(*arguments)
 
     def taps(self) -> Array:

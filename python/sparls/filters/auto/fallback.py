@@ -127,7 +127,8 @@ class Fallback:
         self.dense = self._contest.review(self.dense, dense, block, count)
         self._plan(rival.dependence)
         self._steady = self._steady + count if block.usable[-1] and not self.dense.troubled else 0
-        self._economise(at, rival.dependence)
+        if not rival.coloured:  # on a sweep, blocks do far worse than RLS
+            self._economise(at, rival.dependence)
         if self.dense.troubled and self._score > -DECISIVE:
             return True
         heard = count * (self.dense.loudness if self.leads else 1)
