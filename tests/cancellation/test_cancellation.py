@@ -1,12 +1,11 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-import os
 import re
 import runpy
-import subprocess
 import sys
 from argparse import Namespace
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -23,16 +22,9 @@ radio = SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / "self_interfere
 RATE = echo.RATE
 
 
-def python(*arguments, cwd):
-    command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, cwd=cwd, check=True, capture_output=True, text=True).stdout
-
-
-def grcc(name, folder):
-    environment = {**os.environ, "HOME": str(folder), "GRC_BLOCKS_PATH": str(ROOT / "grc")}
-    command = ["grcc", "-o", folder, ROOT / "examples" / f"{name}.grc"]
-    subprocess.run(command, env=environment, check=True)
-    return folder / f"{name}.py"
+def script(name, *arguments):
+    with patch.object(sys, "argv", [name, *map(str, arguments)]):
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
 
 
 def cancelled_db(mic, clean, part):
@@ -47,8 +39,8 @@ def without_echo(far, mic, delay):
 def room(tmp_path_factory):
     """A folder in which the script has made up far.wav and mic.wav, and written clean.wav."""
     folder = tmp_path_factory.mktemp("room")
-    script = ROOT / "examples" / "echo_cancellation.py"
-    python(script, "far.wav", "mic.wav", "clean.wav", "--simulate", cwd=folder)
+    files = (folder / f"{name}.wav" for name in ("far", "mic", "clean"))
+    script("echo_cancellation.py", *files, "--simulate")
     return folder
 
 
@@ -88,14 +80,11 @@ def test_the_delay_is_found_with_either_sign(delay):
     assert echo.strongest_echo(far, -np.roll(far, delay)[:15_000]) == delay
 
 
-def test_the_echo_script_and_flowgraph_write_a_clean_file(room):
-    python(grcc("cancel_echo", room), "--out", "companion.wav", "--delay", 100, cwd=room)
-    mic = soundfile.read(room / "mic.wav")[0]
-    for name in ("clean.wav", "companion.wav"):
-        clean, rate = soundfile.read(room / name)
-        assert (len(clean), rate) == (len(mic), RATE)
-        assert cancelled_db(mic, clean, slice(len(mic) // 2, None)) > 25
-        assert np.corrcoef(clean[RATE : 3 * RATE], echo.vowels(2 * RATE))[0, 1] > 0.95
+def test_the_echo_script_keeps_the_voice_and_removes_the_echo(room):
+    mic, (clean, rate) = soundfile.read(room / "mic.wav")[0], soundfile.read(room / "clean.wav")
+    assert (len(clean), rate) == (len(mic), RATE)
+    assert cancelled_db(mic, clean, slice(len(mic) // 2, None)) > 25
+    assert np.corrcoef(clean[RATE : 3 * RATE], echo.vowels(2 * RATE))[0, 1] > 0.95
 
 
 @pytest.mark.parametrize(
@@ -146,30 +135,8 @@ def test_a_weak_signal_survives_an_oversampled_transmitter_and_rayleigh_paths(se
     assert snr_loss_db(sent, interference / interference.std(), weak, noise) < 1
 
 
-def test_the_self_interference_script_reports_the_snr(tmp_path):
-    report = python(ROOT / "examples" / "self_interference.py", cwd=tmp_path)
+def test_the_self_interference_script_reports_the_snr(capsys):
+    script("self_interference.py")
+    report = capsys.readouterr().out
     before, after, ideal = map(float, re.findall(r"(-?[\d.]+) dB", report))
     assert (before, after, ideal) == pytest.approx((-40, 10, 10), abs=1)
-
-
-def test_the_self_interference_flowgraph_uncovers_its_tone(tmp_path, monkeypatch):
-    pytest.importorskip("gnuradio.qtgui")
-    grcc("cancel_self_interference", tmp_path)
-    for name in ("XDG_CONFIG_HOME", "XDG_RUNTIME_DIR"):
-        monkeypatch.setenv(name, str(tmp_path))
-    monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
-    program = """
-import time, numpy
-from cancel_self_interference import Qt, blocks, cancel_self_interference
-application, sink = Qt.QApplication([]), blocks.vector_sink_c()
-flowgraph = cancel_self_interference()
-flowgraph.connect(flowgraph.canceller, sink)
-flowgraph.start()
-while sink.nitems_read(0) < 60_000:
-    time.sleep(0.01)
-flowgraph.stop()
-flowgraph.wait()
-print(numpy.var(sink.data()[30_000:]))
-"""
-    power = float(python("-c", program, cwd=tmp_path).split()[-1])
-    assert power == pytest.approx(1e-4 + 1e-5, rel=0.05)

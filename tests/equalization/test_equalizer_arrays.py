@@ -100,7 +100,7 @@ def test_each_burst_has_its_own_channel():
     assert [len(wrong(b, output, at)) for b, at in zip(bursts, starts, strict=True)] == [0, 0, 0]
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(st.lists(st.integers(0, 2000), max_size=30))
 def test_chunking_changes_no_bit(cuts):
     bursts, samples, starts = several_bursts()

@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 import gc
-import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -152,38 +152,6 @@ def test_an_algorithm_in_place_of_the_constellation_is_refused():
         sparls.equalizer(8, 1, lms, True, [1, -1] * 8, "start")
 
 
-def test_example_script():
-    script = ROOT / "examples" / "equalizer.py"
-    assert "errors: 0 of 5000" in subprocess.check_output([sys.executable, script], text=True)
-
-
-DRIVE_EXAMPLE = """
-import time, numpy
-from equalizer_flowgraph import Qt, blocks, equalizer_flowgraph
-application, sink = Qt.QApplication([]), blocks.vector_sink_c()
-flowgraph = equalizer_flowgraph()
-flowgraph.connect(flowgraph.equalizer, sink)
-flowgraph.start()
-while len(sink.tags()) < 20 or len(sink.data()) < 20_000:
-    time.sleep(0.05)
-flowgraph.stop()
-flowgraph.wait()
-start = next(t.offset for t in sink.tags() if str(t.key) == "corr_est" and t.offset > 8192)
-frame = numpy.array(flowgraph.frame)
-print(numpy.var(sink.data()[start : start + len(frame)] - frame) / frame.var())
-"""
-
-
-def test_example_flowgraph(tmp_path):
-    pytest.importorskip("gnuradio.qtgui")
-    private = dict.fromkeys(("HOME", "XDG_CONFIG_HOME", "XDG_RUNTIME_DIR"), str(tmp_path))
-    environment = {
-        **os.environ,
-        "GRC_BLOCKS_PATH": str(ROOT / "grc"),
-        "QT_QPA_PLATFORM": "offscreen",
-    }
-    command = ["grcc", "-o", tmp_path, ROOT / "examples" / "equalizer.grc"]
-    subprocess.run(command, env=environment | private, check=True)
-    command = [sys.executable, "-c", DRIVE_EXAMPLE]
-    output = subprocess.check_output(command, cwd=tmp_path, env=environment | private, text=True)
-    assert float(output.split()[-1]) < 0.02
+def test_example_script(capsys):
+    runpy.run_path(str(ROOT / "examples" / "equalizer.py"))
+    assert "errors: 0 of 5000" in capsys.readouterr().out

@@ -83,7 +83,7 @@ class equalizer(gr.hier_block2):
         self.message_port_register_hier_out("taps")
         self.connect(self, inlet, worker.gateway, self)
         self.msg_connect(worker.gateway, "taps", self, "taps")
-        self._worker = worker
+        self._inlet, self._worker = inlet, worker
         weakref.finalize(worker, _dismantle, self._impl, worker.gateway).atexit = False
 
     def taps(self) -> np.ndarray:
@@ -94,6 +94,11 @@ class equalizer(gr.hier_block2):
     def failure(self) -> Exception | None:
         """The exception that ended the flowgraph, if this block raised one."""
         return self._worker.failure
+
+    def set_max_noutput_items(self, count: int) -> None:
+        """As on the stock block: the most symbols that one call may put out."""
+        self._inlet.set_max_noutput_items(count)
+        self._worker.set_max_noutput_items(count)
 
     def to_basic_block(self) -> Any:
         """Called by ``connect``: the worker must live as long as the flowgraph."""
