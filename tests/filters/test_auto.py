@@ -161,3 +161,8 @@ def test_fading_paths_under_oversampled_input_start_no_avalanche(rng, doppler):
     error = f.process(x, JakesChannel(100, 5, doppler, 1e-3, seed=2).process(x))
     assert cases.power(error[4000:]) < 2.5e-3
     assert len(f.support) < 20
+
+
+def test_the_pull_towards_zero_yields_at_a_high_snr(rng):
+    case = cases.observe(rng, cases.shaped_qpsk(rng, 6000), cases.dense_taps(rng, 7), snr_db=60)
+    assert cases.above_best_rls_db(case) < 1

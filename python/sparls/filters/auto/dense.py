@@ -59,6 +59,7 @@ class Dense(ABC):
         self.memory = 0.0  # the weight of all that it remembers, in samples
         self.noise_var = 0.0
         self.input_power = 0.0
+        self._desired_power = 0.0
         self.troubled = self.harms = False
         self.loudness = 1.0  # the last block's input power over the usual one, 1 at most
         self._floor = 0.0  # the noise alone, without bursts and without the taps' own error
@@ -76,6 +77,11 @@ class Dense(ABC):
         """Minus the log of the forgetting factor. A memory far below the length is no use."""
         rate = self._rate if self.forgetting is None else -np.log(self.forgetting)
         return float(min(rate, _FASTEST / (self.size + 32)))
+
+    @property
+    def noise_share(self) -> float:
+        """The noise's share of the power of d."""
+        return min(max(self._floor / self._desired_power, 1e-9), 1) if self._desired_power else 1.0
 
     def error_limit(self, input_power: float) -> float:
         """The error power above which a sample's weight falls."""
@@ -103,6 +109,8 @@ class Dense(ABC):
         self._trouble = max(self._trouble + (count if self.troubled else -count), 0)
         if self._trouble > LONGEST_BURST:
             self._ratio, self._trouble = self.noise_var / max(power, self.input_power), 0
+        desired = energy(block.d, weights) / total
+        self._desired_power += total / self.memory * (desired - self._desired_power)
         self._follow_levels(energy(error, weights) / total + _ROUNDING * received, power, total)
         self._learn(block, weights, keep)
 

@@ -25,7 +25,7 @@ from ..lanes import (
     total,
     zeros,
 )
-from .dense import LONGEST_BLOCK, Array, Block, Dense, energy
+from .dense import LONGEST_BLOCK, Array, Block, Dense
 
 _STEPS = 24  # the most steps of conjugate gradients in one review
 _ENOUGH = 0.02  # they end when one gains less than this share of what a block's noise would
@@ -90,7 +90,6 @@ class LongDense(Dense):
         self._spectra = self._fft(self._x)
         self._old = np.zeros((inputs, *self._spectra.shape), complex)
         self._old_side = np.zeros(shape, self.wide)
-        self._desired_power = 0.0
         self._nudged = planes(inputs * padded(self._length), dtype)
         self._taps = self.origin
         self._publish()
@@ -166,14 +165,11 @@ class LongDense(Dense):
         fading = np.exp(-self.rate * (total - np.cumsum(weights)))
         self._weights = np.concatenate([self._weights[count:] * keep, weights * fading])
         self._spectra = self._fft(self._x)
-        if total > 0:
-            desired = energy(block.d, weights) / total
-            self._desired_power += total / self.memory * (desired - self._desired_power)
-            if self._desired_power > 0:
-                self._solve(total)
-                self._withheld = True
-                if block.usable[-1]:
-                    self._publish()
+        if total > 0 and self._desired_power > 0:
+            self._solve(total)
+            self._withheld = True
+            if block.usable[-1]:
+                self._publish()
 
     def _retire(self, count: int) -> None:
         """Move the oldest samples from the window into the summary, exactly at today's taps."""
@@ -190,8 +186,7 @@ class LongDense(Dense):
 
     def _solve(self, new_weight: float) -> None:
         # The prior: the power of d, spread evenly over the taps.
-        noise_share = min(max(self._floor / self._desired_power, 1e-9), 1)
-        ridge = _PRIOR * self.size * self.input_power * noise_share
+        ridge = _PRIOR * self.size * self.input_power * self.noise_share
         seen = self._x * np.sqrt(np.maximum(self._weights, self._weights.mean() / 4))
         spectra = np.abs(self._fft(seen)) ** 2 + np.einsum("kkf->kf", self._old).real
         smooth = self._fft(self._ifft(spectra) * self._smoothing).real

@@ -24,8 +24,9 @@ from . import kalman
 from .dense import LONGEST_BLOCK, Array, Block, Dense
 
 # Variances of a tap, in units of the noise over the input power.
-_FIRST = 30.0  # at the start
-_LARGEST = 1e3  # where the input does not reach; past this the filter is pulled towards zero
+_FIRST = 100.0  # at the start
+_PRIOR = (30.0, 1e6)  # of the pull towards zero: the SNR, within these bounds
+_WOUND_UP = 30.0  # priors; a tap that the input does not reach is pulled in when it passes this
 _HOPELESS = 1e10  # an output this unsure, in units of the noise, leaves P too few digits
 
 
@@ -119,22 +120,23 @@ class ShortDense(Dense):
             self._growth *= np.exp((self.rate + 1e-5) * len(weights)) / keep
             if keep < 1:
                 state.p[...] /= keep
+            prior = float(np.clip(1 / self.noise_share, *_PRIOR)) / self.input_power
+            wound_up = diagonal.max() > _WOUND_UP * prior
             if not diagonal.min() > 0:
                 self.prime(self.input_power)
-            elif diagonal.max() * self.input_power > _LARGEST or self._growth > 1e3:
-                self._restrain(diagonal.max() * self.input_power > _LARGEST)
+            elif wound_up or self._growth > 1e3:
+                self._restrain(prior if wound_up else None)
         power = float(np.mean(np.abs(block.x) ** 2))
         state.scalars["limit"] = self.error_limit(power)
         state.scalars["rate"] = self.rate
         self._reviewed = self.taps()
 
-    def _restrain(self, wound_up: bool) -> None:
-        """Make P Hermitian, and if need be tell the filter that all taps are near zero."""
+    def _restrain(self, prior: float | None) -> None:
+        """Make P Hermitian, and with a prior variance tell the filter that all taps are near zero."""
         state = self._state
         p = join(state.p[..., : self.size * state.row]).reshape(self.size, -1)[:, : self.size].T
-        if wound_up:
-            prior = np.eye(self.size) + p * (self.input_power / _FIRST)
-            solved = np.linalg.solve(prior, np.c_[p, self.taps().ravel()])
+        if prior:
+            solved = np.linalg.solve(np.eye(self.size) + p / prior, np.c_[p, self.taps().ravel()])
             p = solved[:, :-1]
             split(solved[:, -1], state.taps)
         self._write_p((p + p.conj().T) / 2)
