@@ -5,7 +5,7 @@ set -euo pipefail
 usage="usage: scripts/setup.sh [--dev]
 
 Installs GNU Radio with apt if it is missing, and makes .venv on the Python that imports it.
-Safe to repeat. --dev adds what the tests need. Set PYTHON to choose the interpreter."
+Safe to repeat. --dev adds what the tests and benchmarks need. Set PYTHON to choose the interpreter."
 
 case "$*" in
     "") dev=false ;;
@@ -66,8 +66,10 @@ If it names NumPy, remove the copy that pip installed (see docs/install.md)."
     fi
     if $dev && have apt-get; then
         local tool
-        for tool in cmake make git xauth; do have "$tool" || missing+=("$tool"); done
+        for tool in cmake make gcc git xauth; do have "$tool" || missing+=("$tool"); done
         have xvfb-run || missing+=(xvfb)
+        [[ -e /usr/include/stdio.h ]] || missing+=(libc6-dev)
+        [[ -e /usr/include/liquid/liquid.h ]] || missing+=(libliquid-dev) # the benchmarks' yardstick
     fi
     # Prefer the distribution's Numba, but a user who lacks only that is not asked for a password.
     if { $dev || ((${#missing[@]})); } && have apt-get && ! imports "$python" numba; then
@@ -101,7 +103,7 @@ make_venv() {
 
 install_project() {
     local numpy state extras="" stamp=.venv/sparls-setup
-    if $dev; then extras="[dev,dask]"; fi
+    if $dev; then extras="[dev,dask,bench]"; fi
     numpy=$(.venv/bin/python -c 'import numpy; print(numpy.__version__)')
     state="$PWD $numpy $(cksum <pyproject.toml)"
     if [[ -x .venv/bin/sparls ]] && grep -qsF -- "$state $extras" "$stamp"; then return; fi
