@@ -94,9 +94,7 @@ def run(block, inputs, *, tags=None, vlens=(1,), chunk=10**7, messages=True):
     for port, sink in enumerate(sinks):
         tb.connect((block, port), sink)
     inbox = listen(tb, block) if messages else Inbox()
-    for part in vars(block).values() if isinstance(block, gr.hier_block2) else [block]:
-        if hasattr(part, "set_max_noutput_items"):
-            part.set_max_noutput_items(chunk)  # GNU Radio 3.10.5 ignores the argument of tb.start
+    block.set_max_noutput_items(chunk)  # GNU Radio 3.10.5 ignores the argument of tb.start
     tb.start()
     finish(tb)
     return SimpleNamespace(
