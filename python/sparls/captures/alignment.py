@@ -86,7 +86,8 @@ class Alignment:
         slips = []
         for before, after in zip(self.segments, self.segments[1:], strict=False):
             dropped = before.delay - after.delay
-            slips.append((after.start, round(dropped % self.period if self.ref.loop else dropped)))
+            dropped = dropped % self.period if self.ref.loop else dropped
+            slips.append((after.start, round(dropped / (1 - self.drift))))  # On RX's clock.
         return slips
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
