@@ -10,7 +10,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import soundfile
-from gnuradio.sparls import AutoSparls
+from gnuradio.sparls import AutoSparls, Rls
 from gnuradio.sparls.channels import JakesChannel
 from scipy import signal
 
@@ -133,6 +133,15 @@ def test_a_weak_signal_survives_an_oversampled_transmitter_and_rayleigh_paths(se
     sent = signal.lfilter(signal.firwin(41, 0.5), 1, sent)
     interference = JakesChannel(500, 8, 0, 0, seed).process(sent)
     assert snr_loss_db(sent, interference / interference.std(), weak, noise) < 1
+
+
+@pytest.mark.parametrize("doppler", [1e-3, -1e-2])
+def test_rls_with_a_long_memory_keeps_a_radar_target(doppler):
+    sent, _, _, noise = (values[:20_000] for values in radio.simulate(0, "qpsk"))
+    clutter = JakesChannel(64, 8, 0, 0, seed=0).process(sent)
+    target = 0.01 * np.roll(sent, 40) * np.exp(2j * np.pi * doppler * np.arange(len(sent)))
+    cleaned = radio.cancel(sent, clutter + target + noise, Rls(64, forgetting=0.99999))
+    assert radio.snr_db(cleaned, target) > radio.snr_db(target + noise, target) - 1
 
 
 def test_the_self_interference_script_reports_the_snr(capsys):
