@@ -8,16 +8,20 @@ from itertools import pairwise
 import numpy as np
 from scipy import fft
 
-from . import evidence, response, timing
+from . import chirps, evidence, response, timing
 from .acquire import Match, acquire, overlap
 from .alignment import Alignment, Segment
-from .signals import Progress, Signal, flattened, power
+from .signals import Progress, Signal, chunks, flattened, power
 from .walk import Track, walk
 
 # Ratios of sample rates that are tried, with their inverses, before files are called unrelated.
 _RATIOS = (2, 4, 1.25, 1.5, 2.5, 3, 5, 8, 10, 4 / 3, 1.2, 1.024, 48 / 44.1, 2.4 / 2.048)
 # The share of RX that one fixed response may leave, where single blocks show no match.
 _LEFT = 0.2
+# The share of REF's power by which its periods may differ, as they do after rounding.
+_EQUAL = 1e-3
+# Samples between the places that excerpts may be taken from, so that they cover all of a sweep.
+_LIVE = 4096
 
 
 def find(ref: Signal, rx: Signal, near: int, progress: Progress) -> tuple[Alignment, Track]:
@@ -46,8 +50,11 @@ def _follow(
     ref: Signal, rx: Signal, match: Match, progress: Progress, *, likely: bool
 ) -> tuple[Alignment, Track] | None:
     """Return the alignment that a match leads to, if it is more than chance."""
-    period = ref.length if ref.loop else _repetition(ref)
-    blocks = walk(ref, rx, match, period, progress)
+    period = _loop_period(ref) if ref.loop else _repetition(ref)
+    chirp = chirps.is_chirp(ref, period)
+    if chirp:
+        match = chirps.refined(ref, rx, match, period)
+    blocks = walk(ref, rx, match, period, progress, least=round(period) if chirp else 0)
     followed = _from_blocks(ref, rx, blocks, period), blocks
     related = evidence.is_related(followed[0])
     first, last = overlap(ref, rx, match.delay)
@@ -70,6 +77,19 @@ def _left(alignment: Alignment) -> float:
     """Return the share of RX that a fixed response does not explain."""
     data = response.take(alignment, response.reach(alignment))
     return response.choose_window(data).noise_var / (power(data.d[data.mask]).mean() + 1e-30)
+
+
+def _loop_period(ref: Signal) -> float:
+    """Return the length of a REF that loops, or a part of it if it holds several equal periods."""
+    length, period = len(ref.capture), _repetition(replace(ref, step=1.0))
+    if np.isinf(period) or length % period:
+        return ref.length
+    plain = replace(ref, step=1.0)
+    change = sum(
+        power(plain.read(start, stop - start) - plain.read(start + period, stop - start)).sum()
+        for start, stop in chunks(0, length)
+    )
+    return period / ref.step if change < _EQUAL * length else ref.length
 
 
 def _repetition(ref: Signal) -> float:
@@ -114,4 +134,6 @@ def _from_blocks(ref: Signal, rx: Signal, blocks: Track, period: float) -> Align
     for before, after in pairwise(segments):
         before.stop -= min(blocks.size // 2, (before.stop - before.start) // 3)
         after.start += min(blocks.size // 2, (after.stop - after.start) // 3)
-    return Alignment(ref, rx, segments, period, origin, blocks.middles, drift)
+    each = max(blocks.size // _LIVE, 1)
+    live = blocks.starts[:, None] + (2 * np.arange(each) + 1) * blocks.size // (2 * each)
+    return Alignment(ref, rx, segments, period, origin, np.sort(live.ravel()), drift)

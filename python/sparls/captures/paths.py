@@ -14,6 +14,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from . import response
 from .alignment import Alignment
+from .chirps import is_chirp
 from .pursuit import pursue
 from .signals import power, regrid, spectrum
 from .tracking import Tracking
@@ -28,6 +29,9 @@ _MEASURED = 0.01
 _CLEAR = 20
 # Snapshots that describe a fading channel; more would only cost time.
 _ROWS = 16
+# By how much a fixed fit must beat the held taps to stand in for them. On a chirp, taps that are
+# slightly off already show false paths.
+_UNSETTLED, _UNSETTLED_CHIRP = 4, 1.2
 
 
 @dataclass(frozen=True)
@@ -123,11 +127,12 @@ def _responses(
     heard = tracking.ref_power[tracking.half :]
     rows = tracking.taps[tracking.half :][heard >= 0.1 * heard.mean()]  # Not those of a pause.
     density, level, refit = tracking.ref_spectrum, tracking.rx_spectrum.mean(), None
-    if tracking.frozen_residual > max(4 * alignment.noise_var / level, 1e-7):
+    margin = _UNSETTLED_CHIRP if is_chirp(alignment.ref, alignment.period) else _UNSETTLED
+    if tracking.frozen_residual > max(margin * alignment.noise_var / level, 1e-7):
         # A filter may follow a sweep, and be right only at the frequency of the moment.
         data = response.take(alignment, alignment.window)
         fit = response.fit(data, alignment.window)
-        if fit.noise_var / level < min(2 * tracking.residual, tracking.frozen_residual / 4):
+        if fit.noise_var / level < min(2 * tracking.residual, tracking.frozen_residual / margin):
             rows = fit.h[None] * (alignment.rx.rms / alignment.ref.rms)
             density = spectrum(data.input(alignment.window), len(density))
             refit = fit.noise_var / level

@@ -7,6 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy import fft
+from scipy.ndimage import uniform_filter1d
 from scipy.signal import ZoomFFT
 
 from .formats import Capture
@@ -94,10 +95,20 @@ def cross_gains(x: np.ndarray, d: np.ndarray, bins: int, period: float) -> np.nd
     They are too coarse to see the gaps between the spectral lines of an `x` with this period.
     """
     coarse = int(np.clip(min(len(d) / 8, period / 2), 8, 512))
-    own, heard = (v / (v.mean() or 1) for v in (spectrum(x, coarse), spectrum(d, coarse)))
+    if abs(len(d) - period) < 1:  # A window would hide the part of a sweep that is at its ends.
+        spectra = [_binned(power(fft.fft(v[: len(d)])), coarse) for v in (x, d)]
+    else:
+        spectra = [spectrum(v, coarse) for v in (x, d)]
+    own, heard = (v / (v.mean() or 1) for v in spectra)
     heard /= np.clip(heard / (own + 1e-12), *_RIPPLE)
     gains = ((heard + _DEPTH) * (np.maximum(own, heard) + _DEPTH)) ** -0.5
     return regrid(gains, bins).astype(np.float32)
+
+
+def _binned(density: np.ndarray, bins: int) -> np.ndarray:
+    """Average a spectrum down to fewer bins."""
+    width = 2 * len(density) // bins | 1
+    return regrid(np.maximum(uniform_filter1d(density.astype(float), width, mode="wrap"), 0), bins)
 
 
 def coherence(x: np.ndarray, d: np.ndarray, period: float) -> np.ndarray:
@@ -134,6 +145,7 @@ class Signal:
     loop: bool = False
     conjugate: bool = False
     step: float = 1.0  # Samples of the file for each sample of the view.
+    wild: int = 0  # Of the non-finite samples, those that stand for wild ones.
 
     @property
     def length(self) -> float:

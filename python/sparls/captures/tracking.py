@@ -16,8 +16,8 @@ from .signals import Progress, chunks, no_progress, power, spectrum
 
 # Snapshots of the taps, and their values in all: the detail of the report against memory.
 _SNAPSHOTS, _SNAPSHOT_VALUES = 400, 1 << 21
-# Bins of the spectra, and the samples of each chunk that they are taken from.
-_BINS, _SPECTRUM_SAMPLES = 512, 16384
+# Bins of the spectra.
+_BINS = 512
 
 # Takes x and d, and returns the error.
 Process = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -115,7 +115,7 @@ def _stream(
                 row += 1
         if second_half:
             for index, values in enumerate((x, d * valid, error)):
-                spectra[index] += spectrum(values[:_SPECTRUM_SAMPLES], _BINS) * len(d)
+                spectra[index] += spectrum(values, _BINS) * len(d)
         if sink is not None:
             error = error * alignment.carrier(segment, start, stop) if rx.is_complex else error
             sink((error.conj() if rx.conjugate else error) * np.float32(rx.rms))

@@ -50,18 +50,18 @@ class Track:
     runs: np.ndarray  # Changes at each slip.
     lost: float  # The share of the blocks between them in which REF was not found.
 
-    @property
-    def middles(self) -> np.ndarray:
-        """The middle sample of each block."""
-        return self.starts + self.size // 2
 
+def walk(
+    ref: Signal, rx: Signal, match: Match, period: float, progress: Progress, *, least: int = 0
+) -> Track:
+    """Follow `match` to both ends of the recording, in blocks of `least` samples or more.
 
-def walk(ref: Signal, rx: Signal, match: Match, period: float, progress: Progress) -> Track:
-    """Follow `match` to both ends of the recording. `period` is REF's, or infinite."""
+    `period` is REF's, or infinite.
+    """
     first, last = overlap(ref, rx, match.delay)
     wanted = 60 / max(match.coherence, 1e-6)
     usual = np.clip((last - first) / 16, 512, 2048 if last - first < 1 << 23 else 8192)
-    size = int(min(max(usual, min(wanted, 16384)), last - first))
+    size = int(min(max(usual, min(wanted, 16384), least), last - first))
     seeds = np.clip(match.at + size * np.array([-0.5, -1.5, 0.5, -2.5, 1.5]), first, last - size)
     followers = [_Follower(ref, rx, match, int(at), size, period) for at in dict.fromkeys(seeds)]
     # A block with a slip in it, or the edge of a burst, would make a poor first profile.
@@ -136,6 +136,7 @@ class _Follower:
         response = self._centre(lags, position)
         if not power(response)[self.profile > 0].max(initial=0) > 1.5 * _PATH:
             self.misses += 1
+            self.pending = None  # The last block may have held a slip, and would hide it.
             return False
         self._move(start, origin - slack + position, response, float(scores[shift]))
         # A block with a slip in it holds both delays, and only the next block shows that.
