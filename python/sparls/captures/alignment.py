@@ -22,6 +22,19 @@ class Segment:
         """Return the carrier's phase in cycles."""
         return np.interp(samples, self.knots, self.cycles)
 
+    def turn(self, after: "Segment") -> float:
+        """Return the step of the carrier's phase from this segment to the next, in cycles."""
+        at = np.array(after.start)
+        return float(after.phase(at) - self.phase(at))
+
+    def absorb(self, after: "Segment") -> None:
+        """Extend over the next segment, with its phase but not its delay."""
+        old, new = self.knots < after.start, after.knots >= after.start
+        cycles = after.cycles[new] - round(self.turn(after))
+        self.knots = np.append(self.knots[old], after.knots[new])
+        self.cycles = np.append(self.cycles[old], cycles)
+        self.stop = after.stop
+
 
 @dataclass
 class Alignment:
@@ -56,6 +69,7 @@ class Alignment:
     leak: complex = 0.0  # The transmitter's DC, which turns with the carrier.
     noise_var: float = 1.0  # What a fixed filter leaves, with RX at unit power.
     fading: bool = False
+    settling: bool = False  # A transient of RX's DC was removed.
     corrections: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
