@@ -113,6 +113,38 @@ def test_slips_in_a_loop_are_found_at_their_samples(code):
     assert alignment.length == 28_000
 
 
+@pytest.mark.parametrize(("offset", "drops"), [(2e-4, ()), (-0.04, ((15_000, 77),))])
+def test_a_repeated_chirp_gives_its_true_offset(offset, drops):
+    ref = np.exp(0.8j * np.pi * (np.arange(4096) - 2048) ** 2 / 4096)
+    scene = Scene(delay=40, period=4096, offset=offset, drops=drops)
+    alignment = align(*scene.make(ref)[:2], loop=True)
+    assert alignment.frequency_offset == pytest.approx(offset, abs=1e-7)
+    assert alignment.slips == [(pytest.approx(at, abs=3), count) for at, count in drops]
+    assert (alignment.length, alignment.warnings) == (30_000, [])
+    assert covers(alignment, scene)
+
+
+def test_the_doubt_about_a_zadoff_chu_offset_is_told():
+    n = np.arange(139)
+    scene = Scene(length=6000, delay=40, period=139, offset=2e-3)
+    alignment = align(*scene.make(np.exp(-25j * np.pi * n * (n + 1) / 139))[:2], loop=True)
+    assert alignment.frequency_offset == pytest.approx(2e-3, abs=1e-6)
+    assert "multiple of 0.00719 cycles" in alignment.warnings[0]
+
+
+def test_a_loop_file_with_several_periods_counts_as_one():
+    scene = Scene(length=12_000, period=1000)
+    ref, rx, _ = scene.make()
+    alignment = align(np.tile(ref, 4), rx, loop=True)
+    assert covers(alignment, scene)
+    assert alignment.num_taps < 100
+
+
+def test_a_match_too_short_for_the_channel_is_told():
+    alignment = align(*Scene(length=90, delay=10, paths={0: 1, 5: 0.5, 23: 0.3}).make()[:2])
+    assert "were not looked for" in alignment.warnings[0]
+
+
 def test_a_slip_without_a_loop():
     alignment = align(*Scene(length=30_000, offset=0.003, drops=((12_000, 5000),)).make()[:2])
     assert alignment.slips == [(pytest.approx(12_000, abs=3), 5000)]
@@ -167,6 +199,7 @@ def test_unrelated_signals_are_refused(signal):
         (np.exp(0.3j * np.arange(4000)), "single tone"),
         (np.zeros(4000), "holds no signal"),
         (np.full(4000, np.nan), "no finite sample"),
+        (np.eye(1, 4000, 100)[0], "in a few samples"),
         (np.arange(10.0), "at least 64"),
     ],
 )

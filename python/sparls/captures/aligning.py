@@ -3,16 +3,17 @@
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from ..filters import checks
-from . import carrier, evidence, response, timing
+from . import carrier, chirps, evidence, response, slips, timing
 from .acquire import overlap
 from .alignment import Alignment, Segment
-from .formats import as_capture
-from .matching import find
+from .cleaning import first_match
+from .formats import Capture, as_capture
 from .response import Fit
 from .signals import Progress, Signal, no_progress, power, survey
 from .tracking import track
@@ -26,6 +27,8 @@ _REFINE_TWICE = 1 << 21
 _TRIAL = 60_000
 # The share of the residual that a drift or an offset must remove to be corrected.
 _GAIN = 0.002
+# A search for paths over fewer lags than this, if the window fills it, gets a warning.
+_ROOMY = 256
 
 
 def align(
@@ -43,6 +46,18 @@ def align(
     length of the window and the delay of its tap 0. With ``loop``, ``ref`` is one period of what
     was sent. Raises ValueError if the two are unrelated.
     """
+    ref, rx = as_capture(ref, "REF"), as_capture(rx, "RX")
+    try:
+        return _align(ref, rx, taps, delay, loop, progress)
+    except ValueError as error:
+        if notes := [*ref.warnings, *rx.warnings]:  # A misread file is the likeliest cause.
+            raise ValueError(". ".join([str(error), *notes])) from None
+        raise
+
+
+def _align(
+    ref: Capture, rx: Capture, taps: int | None, delay: int | None, loop: bool, progress: Progress
+) -> Alignment:
     x = _open(ref, "REF", 8 if loop else _SHORTEST, progress)
     d = _open(rx, "RX", _SHORTEST, progress)
     if taps is not None:
@@ -59,11 +74,10 @@ def align(
         )
     if loop and taps is not None and taps > x.length:
         raise ValueError(f"taps must be at most the loop's period, {x.length:.0f}; got {taps}")
-    alignment, blocks = find(x, d, 0 if delay is None else delay + (taps or 0) // 2, progress)
+    near = 0 if delay is None else delay + (taps or 0) // 2
+    alignment, blocks, fit = first_match(x, d, near, progress)
     coarse = replace(alignment, segments=[replace(part) for part in alignment.segments])
 
-    progress("fitting", 0)
-    fit = response.choose_window(response.take(alignment, response.reach(alignment)))
     fit = _refine_timing(alignment, coarse, fit)
     _find_edges(alignment, fit, blocks)
     way = "none"
@@ -79,10 +93,17 @@ def align(
     progress("fitting", 0.5)
     if fit.noise_var > 0.7 * power(data.d[data.mask]).mean() and not _holds(alignment, data, fit):
         raise evidence.unrelated(x, d)
+    if rx.format in ("f32", "f64") and not is_complex and evidence.is_interleaved(data, fit):
+        alignment.warnings.append(
+            "even and odd samples see different channels, as I and Q do when they are read as "
+            f"real; try --format c{rx.format}"
+        )
     _set_window(alignment, taps, delay)
     progress("fitting", 1)
     steps = {
         "dc": True,
+        "dc_transient": alignment.settling,
+        "wild_samples": alignment.ref.wild + alignment.rx.wild > 0,
         "swapped_iq": alignment.rx.conjugate,
         "sample_rate": alignment.ref.step != 1,
         "frequency_offset": way != "none",
@@ -92,6 +113,11 @@ def align(
         "slips": len(alignment.segments) > 1,
     }
     alignment.corrections = [name for name, applied in steps.items() if applied]
+    if chirps.is_ambiguous(alignment):
+        alignment.warnings.append(
+            "with this REF a carrier offset looks like a delay: the offset may be wrong by a "
+            f"multiple of {1 / alignment.period:.3g} cycles a sample, which moves all paths alike"
+        )
     if blocks.lost > 0.1 and alignment.noise_var > 0.1:
         alignment.warnings.append(
             f"REF is too weak to find in {blocks.lost:.0%} of the stretch that was analysed"
@@ -99,8 +125,7 @@ def align(
     return alignment
 
 
-def _open(source: Any, role: str, shortest: int, progress: Progress) -> Signal:
-    capture = as_capture(source, role)
+def _open(capture: Capture, role: str, shortest: int, progress: Progress) -> Signal:
     if len(capture) < shortest:
         raise ValueError(
             f"{capture.name} has {len(capture)} samples; at least {shortest} are needed"
@@ -167,6 +192,11 @@ def _find_edges(alignment: Alignment, fit: Fit, blocks: Track) -> None:
         last.stop = high if last.stop > high - blocks.size else last.stop
     else:
         timing.find_edges(alignment, fit, blocks.size, (low, high))
+    for before, after in pairwise(alignment.segments):
+        # A gap in which the walk heard REF is one that a fixed response could not judge.
+        heard = (blocks.starts >= before.stop) & (blocks.starts + blocks.size <= after.start)
+        if alignment.fading or heard.any():
+            slips.place(alignment, before, after, blocks.size)
     alignment.segments = _joined(
         [part for part in alignment.segments if part.stop > part.start],
         by_phase=ref.loop and not alignment.fading,
@@ -184,15 +214,12 @@ def _joined(segments: list[Segment], *, by_phase: bool) -> list[Segment]:
     """Join the neighbours between which nothing slipped after all."""
     joined = segments[:1]
     for after in segments[1:]:
-        before, at = joined[-1], np.array(after.start)
-        turn = float(after.phase(at) - before.phase(at))
+        before = joined[-1]
+        turn = before.turn(after)
         if abs(after.delay - before.delay) > 0.5 or (by_phase and abs(turn - round(turn)) > 0.002):
             joined.append(after)
-            continue
-        old, new = before.knots < after.start, after.knots >= after.start
-        before.knots = np.append(before.knots[old], after.knots[new])
-        before.cycles = np.append(before.cycles[old], after.cycles[new] - round(turn))
-        before.stop = after.stop
+        else:
+            before.absorb(after)
     return joined
 
 
@@ -250,6 +277,12 @@ def _set_window(alignment: Alignment, taps: int | None, delay: int | None) -> No
     data = response.take(alignment, response.reach(alignment))
     fit = response.choose_window(data)
     alignment.noise_var, alignment.first_tap = fit.noise_var, 0
+    cramped = fit.taps.stop == data.taps.stop and len(data.taps) < alignment.period - 1
+    if cramped and taps is None and len(data.taps) < _ROOMY:
+        alignment.warnings.append(
+            f"only {alignment.length} samples match, so paths more than {data.taps[-1]} samples "
+            "after the strongest were not looked for; record more, or give --taps"
+        )
     first = alignment.segments[0]
     if alignment.ref.loop:  # Delays repeat with the loop: name the one in its first period.
         lowest = -0.5 if delay is None else delay

@@ -26,15 +26,21 @@ _STEADY = 2.5
 _PIECE = 512
 # By how much a prediction must beat chance. The search has picked the luckiest of many matches.
 _PREDICTS = 40
+# A REF whose power is in fewer samples than this matches any click.
+_FEWEST = 32
 
 
 def unrelated(ref: Signal, rx: Signal) -> ValueError:
     """Return the error for two recordings that do not match."""
+    count = int(min(ref.length, 1 << 16))
+    powers = power(ref.read(ref.loud(count), count)).astype(float)
+    pulses = bool(powers.sum() ** 2 < _FEWEST * (powers**2).sum()) and count > 4 * _FEWEST
     return ValueError(
         f"{ref.capture.name} and {rx.capture.name} look unrelated: no delay and carrier offset "
         "make them match. Check that these are the right files, their types (--format), their "
         "sample rates (--rate), and that the carriers are within 5% of that rate of each other"
-        + "".join(f". {note}" for note in (*ref.capture.warnings, *rx.capture.warnings))
+        + ". REF's power is in a few samples, too few to recognise; send noise or a code"
+        * pulses
     )
 
 
@@ -70,6 +76,16 @@ def predicts(data: response.Excerpts, taps: range) -> bool:
     y = oaconvolve(data.input(taps)[1::2], h[None], "valid", axes=1) * data.mask[1::2]
     chance = np.mean(spectrum(y, 256) * spectrum(d, 256)) * d.size
     return bool(abs(np.vdot(y, d)) ** 2 > _PREDICTS * chance)
+
+
+def is_interleaved(data: response.Excerpts, fit: response.Fit) -> bool:
+    """Say whether even and odd samples have responses of their own, as I and Q read as real do."""
+    starts = np.array([start for _, start, _ in data.places])
+    even = data.mask & ((starts[:, None] + np.arange(data.d.shape[1])) % 2 == 0)
+    if even.sum() < 4 * len(fit.taps):
+        return False
+    own = response.fit(replace(data, d=data.d * even, mask=even), fit.taps, fit)
+    return fit.noise_var > max(2 * own.noise_var, 1e-4)
 
 
 def _correlate(x: np.ndarray, d: np.ndarray, size: int, period: float) -> np.ndarray:

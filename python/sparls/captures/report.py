@@ -90,10 +90,8 @@ def _about_files(alignment: Alignment) -> list[str]:
     if ref.capture.is_complex and not rx.capture.is_complex:
         notes.append("REF is complex and RX is real; check their types, or pick one channel of REF")
     for role, signal in (("REF", ref), ("RX", rx)):
-        if signal.nonfinite:
-            notes.append(
-                f"{role} has {signal.nonfinite} NaN or infinite samples, which were skipped"
-            )
+        if count := signal.nonfinite - signal.wild:
+            notes.append(f"{role} has {count} NaN or infinite samples, which were skipped")
     # A waveform that repeats, or was built from a few symbols, meets its own peak again and again.
     if rx.clipped and alignment.noise_var > 1e-9:
         notes.append(f"RX is clipping in {rx.clipped:.2%} of its values; lower the receiver's gain")
