@@ -7,11 +7,11 @@ import pytest
 import sigmf
 import soundfile
 from capture_writers import FORMATS, RATE, bare_sigmf, chunk, pairs, quantised, riff
-from gnuradio.sparls import read_capture
+from gnuradio.sparls import align, read_capture
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.io import savemat
-from synthetic_captures import noise
+from synthetic_captures import Scene, noise
 
 SIGNAL = (0.2 * noise(np.random.default_rng(0), 3001)).astype(np.complex64)
 SHORTS = quantised(pairs(SIGNAL), "<i2").tobytes()
@@ -90,6 +90,37 @@ def test_floats_of_any_size_are_plausible(tmp_path_factory, exponent, padding):
 def test_a_wrong_extension_gets_a_warning(name, dtype, kind, tmp_path):
     quantised(pairs(SIGNAL), dtype).tofile(tmp_path / name)
     assert f"looks more like {kind}" in read_capture(tmp_path / name).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("dtype", "kind", "given"),
+    [
+        *(("<f4", "cf32", given) for given in ("cs16", "cs32", "cu8", "f32", "cf64")),
+        ("<i2", "cs16", "cf32"),
+        ("<i2", "cs16", "cs8"),
+        ("u1", "cu8", "cs16"),
+    ],
+)
+def test_a_wrong_format_gets_a_warning(dtype, kind, given, tmp_path):
+    signal = 0.1 * noise(np.random.default_rng(0), 4096, band=0.5)
+    quantised(pairs(signal), dtype).tofile(path := tmp_path / "capture.bin")
+    assert f"looks more like {kind} than {given}" in read_capture(path, given).warnings[0]
+    assert read_capture(path, kind).warnings == []
+
+
+def test_white_i_and_q_read_as_real_get_a_warning(tmp_path):
+    paths = tmp_path / "ref.cf32", tmp_path / "rx.bin"
+    for path, values in zip(paths, Scene(length=3000).make(), strict=False):
+        values.tofile(path)
+    ref, rx = (read_capture(path, "f32") for path in paths)
+    assert "is named as cf32" in ref.warnings[0]
+    assert "try --format cf32" in align(ref, rx).warnings[0]
+
+
+def test_an_error_names_the_doubt_about_the_type(tmp_path):
+    SIGNAL.tofile(path := tmp_path / "a.bin")
+    with pytest.raises(ValueError, match=r"at least 64.*more like cf32 than cs16"):
+        align(read_capture(path, "cs16"), np.arange(10.0))
 
 
 @pytest.mark.parametrize("dtype", ["<i2", "i1"])

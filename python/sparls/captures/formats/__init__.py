@@ -57,6 +57,8 @@ def read_capture(path: str | os.PathLike[str], format: str | None = None) -> Cap
         if file.suffix.lower() == sigmf_files.META:
             file = sigmf_files.sibling(file, sigmf_files.DATA) or file.with_suffix(sigmf_files.DATA)
         capture = raw.read(file, choice, kind, check=format is None)
+        if format is not None and not capture.warnings:
+            capture.warnings += _contradiction(file, kind)
     else:
         capture = _READERS[kind](file, choice)
     capture.files.append(file)
@@ -89,15 +91,32 @@ def _locate(name: str) -> tuple[Path, str | None]:
     raise FileNotFoundError(f"{name}: no such file")
 
 
+def _contradiction(file: Path, kind: str) -> list[str]:
+    """Warn if a file's header or extension names another type than the raw one it is read as."""
+    with open(file, "rb") as stream:
+        header = _by_header(stream.read(64))
+    named = raw.ALIASES.get(file.suffix[1:].lower(), kind)
+    if header:
+        return [f"{file} has a {header} header, but was read as {kind}; see --format"]
+    if named != kind and raw.could_be(file, named):
+        return [
+            f"{file} is named as {named} and looks like it, but was read as {kind}; see --format"
+        ]
+    return []
+
+
+def _by_header(head: bytes) -> str | None:
+    return next((kind for kind, magics in _MAGICS.items() if head.startswith(magics)), None)
+
+
 def _detect(file: Path) -> str:
     with open(file, "rb") as stream:
         head = stream.read(4096)
     named = _NAMES.get(file.suffix[1:].lower())
     if named == "sigmf" or file.name.lower().endswith(sigmf_files.ARCHIVES):
         return "sigmf"
-    for kind, magics in _MAGICS.items():
-        if head.startswith(magics):
-            return kind
+    if kind := _by_header(head):
+        return kind
     if file_meta.detached_header(file):
         return "meta"
     if named is not None:

@@ -74,7 +74,8 @@ def scaled(values: np.ndarray) -> np.ndarray:
 
 def join_iq(pairs: np.ndarray) -> np.ndarray:
     """Turn neighbouring columns into the real and imaginary parts of half as many."""
-    return np.ascontiguousarray(scaled(pairs), np.float32).view(np.complex64)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.ascontiguousarray(scaled(pairs), np.float32).view(np.complex64)
 
 
 def positive_rate(value: Any) -> float | None:
