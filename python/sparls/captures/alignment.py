@@ -69,7 +69,7 @@ class Alignment:
     leak: complex = 0.0  # The transmitter's DC, which turns with the carrier.
     noise_var: float = 1.0  # What a fixed filter leaves, with RX at unit power.
     fading: bool = False
-    settling: bool = False  # A transient of RX's DC was removed.
+    settling: bool = False  # A transient of DC was removed.
     corrections: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The first match and fit, made without the wild samples and the settling DC that spoil them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,56 +14,92 @@ from .signals import Progress, Signal, survey
 from .walk import Track
 
 
+@dataclass(frozen=True)
+class _Flaws:
+    """What is taken out of one file."""
+
+    spans: wild.Spans = field(default_factory=lambda: np.zeros((0, 2), np.int64))
+    transient: settling.Transient | None = None
+
+    def __bool__(self) -> bool:
+        return bool(len(self.spans) or self.transient)
+
+    def settled(self, capture: Capture) -> Capture:
+        return self.transient.removed(capture) if self.transient else capture
+
+    def removed(self, capture: Capture) -> Capture:
+        return wild.without(self.settled(capture), self.spans)
+
+
 def first_match(
     ref: Signal, rx: Signal, near: int, progress: Progress
 ) -> tuple[Alignment, Track, Fit]:
     """Match without what looks like a flaw, and match again if the result shows other flaws."""
 
-    def attempt(
-        spans: list[wild.Spans], transient: settling.Transient | None
-    ) -> tuple[Alignment, Track, Fit]:
-        x = _view(ref, wild.without(ref.capture, spans[0]), progress)
-        d = _view(rx, wild.without(_settled(rx, transient), spans[1]), progress)
+    def attempt(flaws: list[_Flaws]) -> tuple[Alignment, Track, Fit]:
+        x = _view(ref, flaws[0].removed(ref.capture), progress)
+        d = _view(rx, flaws[1].removed(rx.capture), progress)
         alignment, blocks = find(x, d, near, progress)
         progress("fitting", 0)
         slips.review(alignment, blocks.size)
         data = response.take(alignment, response.reach(alignment))
         return alignment, blocks, response.choose_window(data)
 
-    rough = settling.rough(rx.capture)
+    suspected = [_suspect(ref, rx, progress), _suspect(rx, ref, progress)]
     try:
-        level = _view(rx, _settled(rx, rough), progress)
-    except ValueError:  # Nothing else is in the file.
-        rough, level = None, rx
-    spans = [wild.suspects(ref, level), wild.suspects(level, ref)]
-    try:
-        alignment, blocks, fit = attempt(spans, rough)
+        alignment, blocks, fit = attempt(suspected)
     except ValueError:
-        if not rough and not any(map(len, spans)):
+        if not any(suspected):
             raise
-        # The suspects may be the signal itself, as with short pulses.
-        spans, rough, level = [part[:0] for part in spans], None, rx
-        alignment, blocks, fit = attempt(spans, rough)
-
-    whole = replace(
-        alignment,
-        ref=replace(alignment.ref, capture=ref.capture),
-        rx=replace(alignment.rx, capture=level.capture),
-    )
+        suspected = [_Flaws(), _Flaws()]  # They may be the signal itself, as with short pulses.
+        alignment, blocks, fit = attempt(suspected)
     with np.errstate(all="ignore"):  # A wild value may overflow.
-        kept = [wild.unexplained(whole, fit, spans[k], in_ref=not k) for k in (0, 1)]
-    fine = settling.fine(alignment, fit, wild.without(rx.capture, spans[1]))
-    if fine or rough or sum(map(len, kept)) < sum(map(len, spans)):
-        # With no fine curve, what the rough one took out is signal or lies before the match.
-        early = rough and not fine and rough.duration <= alignment.segments[0].start
-        alignment, blocks, fit = attempt(kept, rough if early else fine)
-    alignment.settling = fine is not None
-    alignment.warnings += _notes(alignment, kept, fine)
+        flaws = _confirm(alignment, fit, (ref.capture, rx.capture), suspected)
+    if any(
+        new.transient is not old.transient or len(new.spans) < len(old.spans)
+        for new, old in zip(flaws, suspected, strict=True)
+    ):
+        alignment, blocks, fit = attempt(flaws)
+    alignment.settling = any(part.transient for part in flaws)
+    alignment.warnings += _notes("REF", alignment.ref, flaws[0])
+    alignment.warnings += _notes("RX", alignment.rx, flaws[1])
     return alignment, blocks, fit
 
 
-def _settled(rx: Signal, transient: settling.Transient | None) -> Capture:
-    return transient.removed(rx.capture) if transient else rx.capture
+def _suspect(signal: Signal, other: Signal, progress: Progress) -> _Flaws:
+    """Return what looks like a flaw from one file alone."""
+    flaws = _Flaws(transient=None if signal.loop else settling.rough(signal.capture))
+    try:
+        signal = _view(signal, flaws.settled(signal.capture), progress)
+    except ValueError:  # Nothing else is in the file.
+        return _Flaws()
+    return replace(flaws, spans=wild.suspects(signal, other))
+
+
+def _confirm(
+    alignment: Alignment, fit: Fit, files: tuple[Capture, Capture], suspected: list[_Flaws]
+) -> list[_Flaws]:
+    """Return the flaws that the other file does not account for."""
+
+    def reading(ref: Capture, rx: Capture) -> Alignment:
+        x, d = replace(alignment.ref, capture=ref), replace(alignment.rx, capture=rx)
+        return replace(alignment, ref=x, rx=d)
+
+    own, heard = suspected
+    whole = reading(*files)
+    sent = own.transient and wild.is_echoed(whole, fit, 0, own.transient.duration, in_ref=True)
+    if not sent:
+        whole = reading(own.settled(files[0]), heard.settled(files[1]))
+    spans = [wild.unexplained(whole, fit, suspected[k].spans, in_ref=not k) for k in (0, 1)]
+    if sent:
+        return [_Flaws(spans[0]), _Flaws(spans[1])]
+    fine = settling.fine(alignment, fit, wild.without(files[1], heard.spans))
+    # With no fine curve, what the rough one took out is signal, unless it lies before the match.
+    early = heard.transient and heard.transient.duration <= alignment.segments[0].start
+    return [
+        _Flaws(spans[0], own.transient),
+        _Flaws(spans[1], heard.transient if early and not fine else fine),
+    ]
 
 
 def _view(signal: Signal, capture: Capture, progress: Progress) -> Signal:
@@ -80,23 +116,18 @@ def _view(signal: Signal, capture: Capture, progress: Progress) -> Signal:
     )
 
 
-def _notes(
-    alignment: Alignment, spans: list[wild.Spans], transient: settling.Transient | None
-) -> list[str]:
+def _notes(role: str, signal: Signal, flaws: _Flaws) -> list[str]:
     notes = []
-    for role, signal, places in zip(
-        ("REF", "RX"), (alignment.ref, alignment.rx), spans, strict=True
-    ):
-        if len(places):
-            which = "1 wild sample" if signal.wild == 1 else f"{signal.wild} wild samples"
-            notes.append(
-                f"skipped {which} of {role}, far louder than the rest and not in the other file; "
-                f"the first is sample {places[0, 0]}"
-            )
-    if transient:
+    if len(flaws.spans):
+        which = "1 wild sample" if signal.wild == 1 else f"{signal.wild} wild samples"
         notes.append(
-            f"RX's DC is still settling for about {transient.duration} samples, from "
-            f"{20 * np.log10(transient.peak / alignment.rx.rms):+.0f} dB against the signal; "
+            f"skipped {which} of {role}, far louder than the rest and not in the other file; "
+            f"the first is sample {flaws.spans[0, 0]}"
+        )
+    if transient := flaws.transient:
+        notes.append(
+            f"{role}'s DC is still settling for about {transient.duration} samples, from "
+            f"{20 * np.log10(transient.peak / signal.rms):+.0f} dB against the signal; "
             "it was removed"
         )
     return notes

@@ -45,8 +45,9 @@ def suspects(signal: Signal, other: Signal) -> Spans:
     means, peaks = [], []
     for start, stop in chunks(0, len(capture)):
         part, edges = powers(start, stop), np.arange(0, stop - start, size)
-        means.append(np.add.reduceat(part, edges) / size)
         peaks.append(np.maximum.reduceat(part, edges))
+        # Without its peak, so that clicks in many blocks do not set the level.
+        means.append((np.add.reduceat(part, edges) - peaks[-1]) / (size - 1))
     levels = np.sort(np.concatenate(means)[signal.levels > 0])[::-1]
     heard = np.inf if other.loop else np.count_nonzero(other.levels) * other.level_size
     limit = _WILD * levels[int(min(_OWN * len(levels), _OTHER * heard / size))]
@@ -83,13 +84,13 @@ def unexplained(whole: Alignment, fit: Fit, spans: Spans, *, in_ref: bool) -> Sp
     if not len(spans):
         return spans
     picks = np.unique(np.linspace(0, len(spans) - 1, _JUDGED).astype(int))
-    verdicts = [not _echoed(whole, fit, *spans[pick], in_ref=in_ref) for pick in picks]
+    verdicts = [not is_echoed(whole, fit, *spans[pick], in_ref=in_ref) for pick in picks]
     keep = np.full(len(spans), np.mean(verdicts) > 0.5)
     keep[picks] = verdicts
     return spans[keep]
 
 
-def _echoed(whole: Alignment, fit: Fit, start: int, stop: int, *, in_ref: bool) -> bool:
+def is_echoed(whole: Alignment, fit: Fit, start: int, stop: int, *, in_ref: bool) -> bool:
     """Compare the power of RX with that of REF through the channel, where a suspect falls."""
     count = int(min(stop - start, _LONGEST))
 
