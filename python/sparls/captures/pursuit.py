@@ -59,7 +59,9 @@ def _refit(
     """Move all delays by variable projection. Return them, the gains and what is left."""
 
     def explained(rows: np.ndarray, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        gains = np.linalg.solve(atoms.conj() @ atoms.T, atoms.conj() @ rows.T).T
+        # In a very narrow band, paths are alike to the last digit.
+        gram = atoms.conj() @ atoms.T + 1e-12 * np.eye(len(atoms))
+        gains = np.linalg.solve(gram, atoms.conj() @ rows.T).T
         return gains, rows - gains @ atoms
 
     atoms = root * np.exp(np.outer(delays, turn))

@@ -121,9 +121,14 @@ def _stream(
             sink((error.conj() if rx.conjugate else error) * np.float32(rx.rms))
         done += len(d)
         progress("filtering", done / total)
-    errors, received, _, frozen_errors, _ = sums[:, pairs:].sum(axis=1)
+    errors, received, sent, frozen_errors, _ = sums[:, pairs:].sum(axis=1)
     if not received > 0:
         raise ValueError(f"{rx.capture.name} is silent in the second half of the match")
+    if not sent > 0:
+        raise ValueError(
+            f"at delay {alignment.delay_samples:.0f}, {alignment.ref.capture.name} has no samples "
+            "for the second half of the match; leave out --delay"
+        )
     ref_spectrum, rx_spectrum, error_spectrum = spectra / (total - marks[pairs - 1])
     error_power, rx_power, ref_power = sums[:3] / np.maximum(sums[-1], 1)
     return Tracking(
