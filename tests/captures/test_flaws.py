@@ -4,7 +4,7 @@
 import numpy as np
 import pytest
 from gnuradio.sparls import JakesChannel, align, estimate_channel
-from synthetic_captures import Scene, noise, paths_are_true
+from synthetic_captures import Scene, noise, paths_are_true, resampled
 
 RNG = np.random.default_rng
 SCENE = Scene(length=8000, offset=0.002)
@@ -48,20 +48,36 @@ def test_a_settling_dc_is_removed(height, decay):
     assert_unspoilt(ref, rx, "dc_transient", "DC is still settling")
 
 
+def test_a_decay_in_ref_is_removed_unless_it_was_sent():
+    ref, rx, _ = SCENE.make()
+    decaying = ref + 30 * np.exp(-np.arange(len(ref)) / 300)
+    assert "REF's DC is still settling" in align(decaying, rx).warnings[0]
+    assert "dc_transient" not in align(*SCENE.make(decaying)[:2]).corrections
+
+
 def test_a_slowly_turning_leak_is_no_transient():
     ref, rx, _ = Scene(length=8000, offset=5e-5).make()
     leak = 2 * np.exp(2j * np.pi * 5e-5 * np.arange(len(rx)))
     assert align(ref, rx + leak).warnings == []
 
 
-@pytest.mark.parametrize(("period", "weak"), [(16_000, 0.1), (1023, 0.3), (1023, 0.02)])
-def test_two_paths_that_swap_strength_are_no_slip(period, weak):
-    ref, early = noise(RNG(1), period), np.arange(16_000) < 8000
+@pytest.mark.parametrize(
+    ("period", "weak", "band"),
+    [(16_000, 0.1, 1), (1023, 0.3, 1), (1023, 0.02, 1), (16_000, 0.2, 0.3)],
+)
+def test_two_paths_that_swap_strength_are_no_slip(period, weak, band):
+    ref, early = noise(RNG(1), period, band), np.arange(16_000) < 8000
     sent = np.resize(ref, 16_000)
     rx = np.where(early, 1, weak) * np.roll(sent, 7) + np.where(early, weak, 1) * np.roll(sent, 20)
     summary = estimate_channel(ref, rx + 0.03 * noise(RNG(2), 16_000), loop=period < 8000).summary
     assert summary["slips"] == []
     assert [path["delay_samples"] for path in summary["paths"]] == pytest.approx([7, 20], abs=0.1)
+
+
+def test_a_path_that_dies_out_is_no_slip():
+    ref, late = noise(RNG(4), 30_000), np.clip((np.arange(30_000) - 12_000) / 6000, 0, 1)
+    rx = (1 - late) * np.roll(ref, 7) + late * np.roll(ref, 20) + 0.03 * noise(RNG(2), 30_000)
+    assert align(ref, rx).slips == []
 
 
 def test_a_slip_by_the_distance_between_two_paths_is_one():
@@ -74,3 +90,16 @@ def test_a_slip_in_fading_is_found_near_its_sample():
     rx = JakesChannel(64, 3, 2e-4, 0.01, 0).process(np.resize(ref, 30_000))
     alignment = align(ref, np.delete(rx, np.s_[15_817:15_847]), loop=True)
     assert alignment.slips == [(pytest.approx(15_817, abs=64), 30)]
+
+
+@pytest.mark.parametrize("ppm", [0, 60])
+def test_close_paths_that_trade_power_are_no_drift(ppm):
+    ref, late = noise(RNG(1), 30_000, 0.8), np.linspace(0.1, 0.9, 30_000)
+    rx = (1 - late) * np.roll(ref, 7) + late * np.roll(ref, 8) + 0.5j * late * np.roll(ref, 30)
+    rx = resampled(rx, np.arange(30_000) / (1 + 1e-6 * ppm)) + 0.03 * noise(RNG(2), 30_000)
+    assert align(ref, rx).clock_ppm == pytest.approx(ppm, abs=4)
+
+
+def test_a_window_beyond_ref_is_refused():
+    with pytest.raises(ValueError, match="leave out --delay"):
+        estimate_channel(*SCENE.make()[:2], delay=-7990, taps=8)

@@ -78,12 +78,12 @@ def _align(
     alignment, blocks, fit = first_match(x, d, near, progress)
     coarse = replace(alignment, segments=[replace(part) for part in alignment.segments])
 
-    fit = _refine_timing(alignment, coarse, fit)
+    fit = _refine_timing(alignment, coarse, fit, blocks.size)
     _find_edges(alignment, fit, blocks)
     way = "none"
     for again in range(1 + (alignment.length < _REFINE_TWICE and not alignment.fading)):
         if again:
-            fit = _refine_timing(alignment, coarse, fit)
+            fit = _refine_timing(alignment, coarse, fit, blocks.size)
         fit = _settle_grid(alignment, fit, fixed=delay is not None)
         if is_complex:
             way = _correct_carrier(alignment, fit, progress)
@@ -146,12 +146,18 @@ def _left(alignment: Alignment, fit: Fit) -> float:
     return response.fit(response.take(alignment, fit.taps), fit.taps, fit).noise_var
 
 
-def _refine_timing(alignment: Alignment, coarse: Alignment, fit: Fit) -> Fit:
+def _refine_timing(alignment: Alignment, coarse: Alignment, fit: Fit, block: int) -> Fit:
     """Refine the drift, and keep it only if it is beyond doubt and helps."""
     start, span = (
         alignment.segments[0].start,
         alignment.segments[-1].stop - alignment.segments[0].start,
     )
+
+    def turned(drift: float) -> list[Segment]:
+        """Return the segments for another drift, with the same delays at the middle."""
+        change = (alignment.drift - drift) * (start + span / 2 - alignment.origin)
+        return [replace(part, delay=part.delay + change) for part in alignment.segments]
+
     error = math.inf
     for _ in range(5):
         data = response.take(alignment, fit.taps)
@@ -164,15 +170,15 @@ def _refine_timing(alignment: Alignment, coarse: Alignment, fit: Fit) -> Fit:
         alignment.drift = coarse.drift
         for segment, rough in zip(alignment.segments, coarse.segments, strict=False):
             segment.delay = rough.delay
+        drift = timing.fading_drift(alignment, fit.taps, block)
+        alignment.segments, alignment.drift = turned(drift), drift
     elif not math.isinf(error):
-        middle = start + span / 2
-        held = [replace(part, delay=alignment.delay(part, middle)) for part in alignment.segments]
         needless = abs(alignment.drift) < max(4 * error, 0.004 / span)
         if not needless:  # On a sweep, a drift is one more way to write the same response.
-            left = _left(replace(alignment, segments=held, drift=0.0), fit)
+            left = _left(replace(alignment, segments=turned(0), drift=0.0), fit)
             needless = left < (1 + _GAIN) * fit.noise_var
         if needless:
-            alignment.segments, alignment.drift = held, 0.0
+            alignment.segments, alignment.drift = turned(0), 0.0
     return fit
 
 

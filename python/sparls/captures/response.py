@@ -206,15 +206,19 @@ def _unexplained(
     return marks, bool((energy > lasting)[marks].any())
 
 
+def in_band(found: Fit, data: Excerpts) -> np.ndarray:
+    """Return a response weighted by REF's spectrum. Where REF has no power it is arbitrary."""
+    size = fft.next_fast_len(2 * len(found.h))
+    weight = np.sqrt(regrid(spectrum(data.input(found.taps), 64), size))
+    return fft.ifft(fft.fft(found.h, size) * weight)[: len(found.h)]
+
+
 def place_window(found: Fit, data: Excerpts, count: int) -> int:
     """Return the first tap of the window of a given length that holds the most of a response."""
     spare = count - len(found.taps)
     if spare >= 0:
         return found.taps.start - min(spare // 4, 4 * _SPARE)
-    size = fft.next_fast_len(2 * len(found.h))
-    # Where REF has no power the response is arbitrary, and must not count.
-    weight = np.sqrt(regrid(spectrum(data.input(found.taps), 64), size))
-    profile = power(fft.ifft(fft.fft(found.h, size) * weight)[: len(found.h)])
+    profile = power(in_band(found, data))
     missed = profile.sum() - np.convolve(profile, np.ones(count), "valid")
     good = np.flatnonzero(missed <= missed.min() + 0.01 * (abs(missed.min()) + found.noise_var))
     return found.taps.start + int(good[len(good) // 2])

@@ -9,24 +9,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
-from . import response
 from .alignment import Alignment, Segment
-from .pursuit import pursue
-from .signals import power, regrid, spectrum
+from .sightings import SAME, paths_near
+from .signals import power
 
 # The largest jump that is taken for a possible pair of paths, and the lags seen beyond the pair.
 _WIDEST, _AROUND = 2048, 96
-# The blocks fitted on each side, and the nearest blocks that they are spread over.
-_ROWS, _NEAREST = 5, 24
-# The most paths that are compared, and the weakest relative to the strongest.
-_MOST, _DEPTH = 8, 1e-4
-# How far a path must stand above the median tap of one block; several blocks need less.
-_CLEAR = 12
-# Samples by which two sightings of one path may differ.
-_SAME = 0.3
+# Where as many paths line up either way, how much more power must do so for a slip to stand.
+_CARRIED = 2
 # Samples over which a fading path is constant when a slip is placed, and the blocks searched.
 _PIECE, _SEARCHED = 64, 4
 
@@ -55,8 +47,8 @@ def place(alignment: Alignment, before: Segment, after: Segment, block: int) -> 
     lags = _lags(alignment, 0)
     delays = np.concatenate(
         [
-            _paths(alignment, before, lags, block, at_end=True),
-            _paths(alignment, after, lags, block, at_end=False),
+            paths_near(alignment, before, lags, block, at_end=True)[0],
+            paths_near(alignment, after, lags, block, at_end=False)[0],
         ]
     )
     if not len(delays):
@@ -93,53 +85,29 @@ def _best_jump(
     alignment: Alignment, before: Segment, after: Segment, jump: float, block: int
 ) -> float:
     """Return the shift that takes the most paths of `before` to those of `after`."""
-    if not 2 * _SAME < abs(jump) <= _WIDEST:
+    if not 2 * SAME < abs(jump) <= _WIDEST:
         return jump
     lags = _lags(alignment, jump)
-    old = _paths(alignment, before, lags, block, at_end=True)
-    new = _paths(alignment, replace(after, delay=after.delay - jump), lags, block, at_end=False)
+    unmoved = replace(after, delay=after.delay - jump)
+    old, last, blur = paths_near(alignment, before, lags, block, at_end=True)
+    new, first, _ = paths_near(alignment, unmoved, lags, block, at_end=False)
+    same = min(SAME * blur, abs(jump) / 2)
     shifts = _nearest(np.subtract.outer(new, old).ravel(), alignment.period)
 
     def votes(shift: float) -> int:
-        return int(np.count_nonzero(np.abs(shifts - shift) < _SAME))
+        return int(np.count_nonzero(np.abs(shifts - shift) < same))
+
+    def carried(shift: float) -> float:
+        """The power that the nearest blocks on the two sides share."""
+        return float(np.outer(first, last).ravel() @ (np.abs(shifts - shift) < same))
 
     best = max([0.0, *np.rint(shifts)], key=votes)
     # The walk's own jump is known to a fraction of a sample only.
-    own = max(votes(shift) for shift in (jump, np.floor(jump), np.ceil(jump)) if shift)
+    walked = max((shift for shift in (jump, np.floor(jump), np.ceil(jump)) if shift), key=votes)
+    own = votes(walked)
+    # Where a path dies out or is born, a slip by just the distance between two is the less likely.
+    if votes(0) == own and _CARRIED * carried(0) > carried(walked):
+        return 0.0
     # Of many shifts one may line up a pair by chance; zero is only one.
-    return float(best) if votes(best) > max(own, 1) + (best != 0) else jump
-
-
-def _paths(
-    alignment: Alignment, segment: Segment, lags: range, block: int, *, at_end: bool
-) -> np.ndarray:
-    """Return the lags of the paths near one end of a segment, however they fade."""
-    size = min(max(block // 2, 4 * len(lags)), segment.stop - segment.start)
-    if size < 2 * len(lags):
-        return np.zeros(0)
-    room = min(segment.stop - segment.start - size, _NEAREST * block)
-    steps = np.linspace(0, room, min(room // size + 1, _ROWS)).astype(int)
-    rows, density = [], np.zeros(32)
-    for start in segment.stop - size - steps if at_end else segment.start + steps:
-        where = segment, int(start), int(start) + size
-        x, mask = alignment.x(*where, lags), alignment.valid(*where, lags)
-        data = response.Excerpts(x[None], (alignment.d(*where) * mask)[None], mask[None], lags, [])
-        rows.append(response.fit(data, lags).h)
-        density += spectrum(x, len(density))
-    if not density.any():
-        return np.zeros(0)
-    bins = fft.next_fast_len(2 * len(lags))
-    weight = regrid(np.minimum(density / density.mean(), 1) ** 2, bins)
-    lines = fft.fft(np.array(rows, complex), bins)
-    heights = power(fft.ifft(lines * weight / weight.mean())[:, : len(lags)]).mean(axis=0)
-    floor = float(np.median(heights)) * (3 + _CLEAR / len(rows))
-    delays = pursue(
-        lines,
-        weight,
-        len(lags),
-        floor=floor,
-        depth=_DEPTH,
-        spacing=0.8 / weight.mean(),
-        limit=_MOST,
-    )[0]
-    return lags.start + delays
+    least = max(own + 1, 0.6 * min(len(old), len(new))) if best else max(own, 1)
+    return float(best) if votes(best) > least else jump

@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Fine timing: clock drift, the fraction of a sample, and the exact samples of slips."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import fft
 from scipy.optimize import minimize_scalar
@@ -8,13 +10,16 @@ from scipy.signal import oaconvolve
 
 from .alignment import Alignment, Segment
 from .pursuit import pursue
-from .response import Excerpts, Fit
+from .response import Excerpts, Fit, in_band
+from .sightings import SAME, paths_near
 from .signals import chunks, power, regrid, spectrum
 
 # Samples over which a delay or a gain is taken as constant: noise against smearing.
 _PIECE = 512
 # The share of RX that must lie in changes of the response's shape to call a channel fading.
 _FADING = 0.02
+# The height of a path, over that of the strongest, from which it counts towards a drift.
+_STRONG = 0.045
 
 
 def common_slope(
@@ -87,7 +92,7 @@ def refine_drift(alignment: Alignment, data: Excerpts, fit: Fit) -> tuple[float,
 def is_fading(data: Excerpts, fit: Fit) -> bool:
     """Say whether the response changes its shape, beyond a common gain and delay."""
     left, x, mask = _project(data, fit)[2], data.input(fit.taps), _pieces(data.mask)
-    strongest = np.argsort(power(fit.h))[-8:]
+    strongest = np.argsort(power(in_band(fit, data)))[-8:]
     columns = [_pieces(x[:, len(fit.h) - 1 - k :][:, : data.d.shape[1]]) * mask for k in strongest]
     basis = np.linalg.svd(np.stack(columns, axis=2), full_matrices=False)[0]
     # REF backwards explains as much of a noise that has REF's colour, such as a second talker.
@@ -96,6 +101,28 @@ def is_fading(data: Excerpts, fit: Fit) -> bool:
     )
     chance = 2 * max(len(strongest) / left.shape[1] * power(left).sum(), decoy)
     return bool(explained - chance > _FADING * (power(fit.y).sum() + explained))
+
+
+def fading_drift(alignment: Alignment, taps: range, block: int) -> float:
+    """Return the drift of a fading channel, corrected by how its paths move from end to end.
+
+    Two close paths that trade power move the peak of a correlation, but not each other.
+    """
+    part = max(alignment.segments, key=lambda part: part.stop - part.start)
+    span = min((part.stop - part.start) // 4, 4 * block)
+    head, tail = replace(part, stop=part.start + span), replace(part, start=part.stop - span)
+    old, first, blur = paths_near(alignment, head, taps, block, at_end=False)
+    new, last, _ = paths_near(alignment, tail, taps, block, at_end=True)
+    strong = [heights > _STRONG * heights.max(initial=0) for heights in (last, first)]
+    shifts = np.subtract.outer(new[strong[0]], old[strong[1]]).ravel()
+    shifts, same = shifts[np.abs(shifts) < 1.5 * blur], SAME * blur / 2
+    groups = [shifts[np.abs(shifts - shift) < same] for shift in (0, *shifts)]
+    best = max(groups, key=len)
+    if len(best) < len(groups[0]) + 2:  # One pair more may line up by chance.
+        return alignment.drift
+    gap = tail.start - head.start
+    drift = alignment.drift + float(np.median(best)) / gap
+    return drift if abs(drift) * gap > same else 0.0
 
 
 def grid_shift(data: Excerpts, fit: Fit) -> tuple[float, float]:
