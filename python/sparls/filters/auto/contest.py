@@ -26,13 +26,14 @@ def advantage(error: Array, rival_error: Array, block: Block) -> float:
 def held_advantage(dense: Dense, error: Array, rival_taps: Array, block: Block) -> float:
     """The advantage of a filter over a rival's earlier taps, which cannot follow the noise.
 
-    In a pause of the input, huge taps can cancel hum with hum. So a win counts for less there.
+    In a pause of the input, huge taps can cancel hum with hum. So a win counts for less there,
+    unless the filter still does harm when the last loud input has left its taps.
     """
     held = block.d - dense.outputs(block.x, rival_taps[None].astype(dense.wide))[0]
     ahead = advantage(error, held, block)
-    if ahead > 0 or dense.harms:
+    if ahead > 0 or dense.harm > dense.size:
         return ahead
-    return min(ahead + min(-np.log(dense.loudness + 1e-30) / 2, _QUIET_MARGIN), 0.0)
+    return min(ahead + min(-np.log(dense.loudness + 1e-30), _QUIET_MARGIN), 0.0)
 
 
 class Contest:

@@ -46,7 +46,7 @@ def overlap(a: Array, b: Array) -> float:
 class Dense(ABC):
     """A dense filter. ``troubled`` says that its error is far above what it is used to.
 
-    ``harms`` says that its error is above d itself.
+    ``harm`` is for how many samples its error has been above d itself.
     """
 
     def __init__(self, shape: tuple[int, int], dtype: np.dtype, seed: Array | None = None) -> None:
@@ -60,11 +60,13 @@ class Dense(ABC):
         self.noise_var = 0.0
         self.input_power = 0.0
         self._desired_power = 0.0
-        self.troubled = self.harms = False
+        self.troubled = False
+        self.harm = 0
         self.loudness = 1.0  # the last block's input power over the usual one, 1 at most
         self._floor = 0.0  # the noise alone, without bursts and without the taps' own error
         self.dependence = 1.0  # as in `Block`, between its error and the changes of its taps
         self._recent: list[Array] = []  # of those two, since `dependence` was measured
+        self._harming = 0  # the last block's length, if it harmed; it may have only just begun to
         self._trouble = 0  # how long it has lasted, in samples
         self._burst = 0.0  # the error power at the end of the last block
         self._ratio = 0.0  # the usual error power over the input power
@@ -99,9 +101,10 @@ class Dense(ABC):
         weights = self._weigh(block, error, power)
         total, error_power = weights.sum(), energy(error, block.usable) / count
         received = energy(block.d, block.usable) / count
-        self.harms = error_power > 1.25 * received
+        harms = error_power > 1.25 * received
+        self.harm, self._harming = (self.harm + self._harming, count) if harms else (0, 0)
         worse = self.age > 4 * self.size + 256 and error_power > _BURST * self._ratio * power
-        self.troubled = total < count / 2 or (self.harms and worse)
+        self.troubled = total < count / 2 or (harms and worse)
         keep = self._tune_memory(block, weights)
         self.age += count
         self.memory = self.memory * keep * np.exp(-self.rate * total) + total

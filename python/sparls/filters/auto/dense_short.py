@@ -132,7 +132,7 @@ class ShortDense(Dense):
         self._reviewed = self.taps()
 
     def _restrain(self, prior: float | None) -> None:
-        """Make P Hermitian, and with a prior variance tell the filter that all taps are near zero."""
+        """Make P Hermitian. With a prior variance, tell the filter that all taps are near zero."""
         state = self._state
         p = join(state.p[..., : self.size * state.row]).reshape(self.size, -1)[:, : self.size].T
         if prior:
