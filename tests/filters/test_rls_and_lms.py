@@ -90,3 +90,12 @@ def test_the_guards_of_rls_cost_nothing_across_a_pause_in_speech(recordings):
     x, d = x[30_000:50_000], d[30_120:50_120]
     plain, _ = twins.rls(x, d, 32, forgetting=0.9995)
     assert db(Rls(32, forgetting=0.9995, dtype=np.float32).process(x, d), plain) < 0.2
+
+
+@pytest.mark.parametrize("forgetting", [0.01, 0.8])
+@pytest.mark.parametrize("num_taps", [10, 100, 300])
+def test_a_memory_far_below_the_length_is_named_and_lengthened(num_taps, forgetting):
+    x, d, _ = scene(4000, num_taps)
+    with pytest.warns(RuntimeWarning, match="raise `forgetting`"):
+        f = Rls(num_taps, forgetting=forgetting ** (100 / num_taps))
+    assert db(f.process(x, d)[2000:], d) < -10

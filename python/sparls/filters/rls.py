@@ -37,6 +37,7 @@ _FIRST_P = 1e2  # P at the start: bias in the first samples, against noise in th
 _LARGEST_P = 1e4  # the cap on P's diagonal: how weakly excited a direction may be, against wind-up
 _HOPELESS = 1e10  # an innovation above this leaves float64 too few digits: the filter starts afresh
 _LARGEST_SCALE = 1e6  # when P's common factor is multiplied out: work against range
+_LEAST_WEIGHT = 1e-6  # of a sample one filter length old; with less, P loses its rank
 _SILENCE = 1e-30  # a delay line with less energy than this teaches nothing
 
 
@@ -262,8 +263,14 @@ class Rls(AdaptiveFilter):
 
     def _tune(self) -> None:
         s = self._state.scalars
-        s["forgetting"], s["growth"] = self.forgetting, 1 / max(self.forgetting, 1e-6)
-        watch.tune(s, self._state.size, self.forgetting, least_squares=True)
+        forgetting = max(self.forgetting, _LEAST_WEIGHT ** (1 / self._state.size))
+        if self.forgetting < forgetting != s["forgetting"]:
+            self._warn(
+                f"would diverge with forgetting={self.forgetting:g} on {self._state.size} taps, "
+                f"and uses {forgetting:.4g}: raise `forgetting`, or use fewer taps"
+            )
+        s["forgetting"], s["growth"] = forgetting, 1 / forgetting
+        watch.tune(s, self._state.size, forgetting, least_squares=True)
 
     def _read_taps(self) -> NDArray[Any]:
         return join(self._state.taps[..., : self._state.size])
