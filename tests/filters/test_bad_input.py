@@ -1,12 +1,15 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """A mistake gets one message that names it, and leaves the filter as it was."""
 
+import contextlib
 import copy
+import signal
 
 import numpy as np
 import pytest
 from filters.streams import build, scene
 from gnuradio.sparls.filters import ALGORITHMS
+from gnuradio.sparls.filters.jit import _interruptible
 
 ONES = np.ones(8, np.float32)
 NEVER = [np.nan, np.inf, -1, "0.5", 1j, True, [0.5]]
@@ -98,3 +101,22 @@ def test_several_inputs_need_one_row_each(name, x, message):
 def test_an_unknown_algorithm_is_answered_with_the_known_ones():
     with pytest.raises(ValueError, match="choose from auto, sparls, rls, nlms, lms"):
         build("kalman")
+
+
+@pytest.mark.parametrize(("name", "value"), [("gamma", 3), ("step", 0.1), ("adapt", "no")])
+def test_an_assignment_that_would_do_nothing_is_refused(name, value):
+    with pytest.raises(ValueError, match=name):
+        setattr(build("auto"), name, value)
+
+
+def test_ctrl_c_ends_a_compilation_even_if_numba_swallows_it():
+    def interrupted():
+        with _interruptible(), contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            interrupted()
+    finally:
+        assert signal.signal(signal.SIGINT, before) is signal.default_int_handler

@@ -14,6 +14,7 @@ from .jit import Kernel
 
 MAX_INPUTS = 64
 RUNAWAY = 1e6  # an output this far above the peak power of d has diverged: delay against alarms
+_PARAMETERS = {"forgetting", "gamma", "alpha", "iterations", "step", "track_frequency"}
 
 
 def record(**fields: DTypeLike) -> NDArray[Any]:
@@ -176,6 +177,10 @@ class AdaptiveFilter(ABC):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._checks:
             self.configure(**{name: value})
+        elif name == "adapt":
+            object.__setattr__(self, name, checks.flag(name, value))
+        elif name in _PARAMETERS:  # of another filter: it would be accepted, and do nothing
+            self.validate(**{name: value})
         else:
             object.__setattr__(self, name, value)
 

@@ -9,7 +9,10 @@ import hashlib
 import logging
 import pickle
 import re
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -68,6 +71,29 @@ class _Announce(event.Listener):
         pass
 
 
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Make Ctrl-C end as KeyboardInterrupt. Numba may swallow that, or wrap it in another error."""
+    plain, pressed = signal.default_int_handler, []
+    if threading.current_thread() is not threading.main_thread() or (
+        signal.getsignal(signal.SIGINT) is not plain
+    ):
+        yield
+        return
+
+    def handler(number: int, frame: Any) -> None:
+        pressed.append(number)
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, plain)
+        if pressed:
+            raise KeyboardInterrupt from None
+
+
 class Kernel:
     """A compiled function that releases the GIL, cannot allocate, and is cached on disk."""
 
@@ -107,7 +133,8 @@ class Kernel:
             else "it cannot be cached, so set NUMBA_CACHE_DIR to an empty, writable folder"
         )
         message = f"gr-sparls: compiling {self.name} for this machine; {fate}"
-        with event.install_listener("numba:compile", _Announce(dispatcher, message)):
+        announce = event.install_listener("numba:compile", _Announce(dispatcher, message))
+        with _interruptible(), announce:
             entry = dispatcher.compile(signature)
         self._entries[signature, "owner"] = dispatcher  # the machine code lives as long as it does
         return entry
