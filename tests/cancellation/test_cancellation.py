@@ -74,6 +74,16 @@ def test_the_taps_survive_a_talker_at_the_echos_level(call):
     assert cancelled_db(voice, clean - voice, during) > 10
 
 
+@pytest.mark.parametrize("delay", [2545, 2570])
+def test_the_taps_hold_through_a_pause_in_recorded_speech(recordings, delay):
+    far, mic = (echo.read(recordings / f"speaker-mic/test_{end}.wav")[0] for end in ("lpb", "mic"))
+    far, mic, f = far[:64_000], mic[delay:][:64_000], AutoSparls(2048, dtype=np.float32)
+    f.process(far[:43_300], mic[:43_300])  # the end of a pause, in which the microphone rumbles
+    assert (
+        cancelled_db(mic, mic - signal.fftconvolve(far, f.taps)[:64_000], slice(43_300, None)) > 20
+    )
+
+
 @pytest.mark.parametrize("delay", [-300, 0, 2500])
 def test_the_delay_is_found_with_either_sign(delay):
     far = signal.lfilter([1], [1, -0.95], np.random.default_rng(0).standard_normal(20_000))

@@ -166,3 +166,10 @@ def test_fading_paths_under_oversampled_input_start_no_avalanche(rng, doppler):
 def test_the_pull_towards_zero_yields_at_a_high_snr(rng):
     case = cases.observe(rng, cases.shaped_qpsk(rng, 6000), cases.dense_taps(rng, 7), snr_db=60)
     assert cases.above_best_rls_db(case) < 1
+
+
+@pytest.mark.parametrize("num_paths", [1, 5, 30])
+def test_no_forgetting_factor_is_too_low(rng, num_paths):
+    case = cases.observe(rng, cases.white(rng, 6000), cases.sparse_taps(rng, 100, num_paths))
+    error = AutoSparls(100, forgetting=0.01).process(case.x, case.d)
+    assert cases.ratio_db(error[3000:], case.d) < -10

@@ -12,9 +12,9 @@ from ..base import AdaptiveFilter
 from ..delay_line import fill_delay_line
 from ..lanes import join, split
 from .carrier import Carrier
-from .fallback import Fallback, Rival, dense_kind, replay_length, term_length
+from .fallback import Fallback, Rival, dense_kinds, replay_length, term_length
 from .models import STATIC
-from .state import ECHO, MAX_PATHS, Log, Tracker, new_tracker
+from .state import BLOCK, ECHO, MAX_PATHS, Log, Tracker, new_tracker
 from .tracker import DIVERGED, track
 
 _STATUS = ("noise_var", "memory", "frequency_offset")
@@ -124,7 +124,8 @@ class AutoSparls(AdaptiveFilter):
         self._fill = fill_delay_line.entry(line, 0, stream[None], stream, 0, 0)
         arguments = (self._state, line, 0, stream, 0, 0, True, self._log)
         self._run = track.known(self.dtype, *arguments)
-        dense_kind(self._size)((1, 1), self.dtype).run(line, 0, stream, 0, 0)
+        for kind in dense_kinds(self._size):
+            kind((1, 1), self.dtype).run(line, 0, stream, 0, 0)
         if self.dtype.kind == "c":
             Carrier(self._line)
 
@@ -143,7 +144,7 @@ class AutoSparls(AdaptiveFilter):
                 slopes[...] = 0
             self._state.paths["model"], s["moving"] = STATIC, False
         s["fixed"], s["forgetting"] = self.forgetting is not None, self.forgetting or 1
-        s["growth"] = 1 / s["forgetting"]
+        s["growth"] = 1  # until the next block sets it
         if self._fallback:
             self._fallback.forgetting = self.forgetting
         if self.track_frequency != (self._carrier is not None):
@@ -240,7 +241,8 @@ class AutoSparls(AdaptiveFilter):
         elif not fallback:
             self._wake(last_at)
         elif not fallback.left:
-            rival = Rival(self._path_taps(), self._dependence(), bool(s["coloured"]))
+            paused = bool(s["paused"] * BLOCK > self.num_taps)
+            rival = Rival(self._path_taps(), self._dependence(), bool(s["coloured"]), paused)
             was_troubled = fallback.dense.troubled
             if not fallback.review(last_at, rival):
                 self._rest(fallback)

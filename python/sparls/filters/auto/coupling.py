@@ -8,7 +8,8 @@ import numpy as np
 from ..delay_line import Line, abs2
 from ..jit import rare_step, step
 from ..lanes import DOUBLES, SINGLES, conj, get, load, muladd, put, total, zeros
-from .state import Tracker
+from .pause import is_quiet
+from .state import BLOCK, Tracker
 
 _ALIKE = 14.0  # inputs count as correlated at this many times the squared correlation of chance
 _RIDGE = 1e-4  # keeps a regression sound where the paths' inputs repeat each other
@@ -29,6 +30,13 @@ def likeness(length: int, line: Line, a_at: int, b_at: int) -> Any:
     return total(even + odd)
 
 
+@step
+def _is_heard(t: Tracker, i: int, energy: Any) -> bool:
+    """Whether the input of path i, with this energy, is more than the floor of a pause."""
+    quiet = is_quiet(t, t.paths[i].tap, energy * BLOCK / t.scalars[0].echo)
+    return bool(energy > 0 and not quiet)
+
+
 @rare_step
 def couple(t: Tracker, line: Line, at: int, i: int) -> None:
     """Measure how the input of path i correlates with those of the others."""
@@ -41,7 +49,7 @@ def couple(t: Tracker, line: Line, at: int, i: int) -> None:
             likeness(s.echo, line, there, here),
             np.float64(likeness(s.echo, line, there, there).real),
         )
-        alike = abs2(cross) > alike_bar(s) * own * other
+        alike = abs2(cross) > alike_bar(s) * own * other and _is_heard(t, j, other)
         put(m.coupling, i * row + j, cross * (1 / other if alike else 0.0))
         put(m.coupling, j * row + i, cross.conjugate() * (1 / own if alike else 0.0))
     put(m.coupling, i * row + i, 1.0)
@@ -76,7 +84,7 @@ def regress(t: Tracker, line: Line, at: int, lag: int, count: int) -> float:
             np.float64(likeness(s.echo, line, there, there).real),
         )
         matters = t.paths[i].coupled > 0 or abs2(cross) > alike_bar(s) * own * other
-        matters = matters and other > 0
+        matters = matters and _is_heard(t, i, other)
         put(weights, i, cross * (1.0 if matters else 0.0))
         for j in range(i):
             both = matters and get(weights, j) != 0

@@ -32,10 +32,14 @@ class Rival(NamedTuple):
     taps: Array
     dependence: float  # how many samples of the error are worth one independent complex one
     coloured: bool  # whether the input is
+    paused: bool  # whether a pause of the input has filled the taps
 
 
-def dense_kind(size: int) -> type[Dense]:
-    return ShortDense if size <= _SHORT else LongDense
+def dense_kinds(size: int) -> list[type[Dense]]:
+    """The dense filter to start with, and then any that may take its place."""
+    if size > _SHORT:
+        return [LongDense]
+    return [ShortDense, LongDense] if size > _TINY else [ShortDense]
 
 
 def replay_length(size: int) -> int:
@@ -61,12 +65,13 @@ class Fallback:
         self._line, self._dtype, self.forgetting = line, dtype, forgetting
         self._shape = line.arrays.num_inputs, line.arrays.num_taps
         self._size = size = self._shape[0] * self._shape[1]
-        self.dense = dense_kind(size)(self._shape, dtype, seed)
+        new_filter = partial(dense_kinds(size)[0], self._shape, dtype)
+        self.dense = new_filter(seed)
         self.leads = seed is not None
         self.has_led = False
         self._primed = False
         self._score = DECISIVE if self.leads else -DECISIVE / 2
-        self._contest = Contest(partial(dense_kind(size), self._shape, dtype), term_length(size))
+        self._contest = Contest(new_filter, term_length(size))
         self._longest = padded(max(size, min(8 * size + 64, LONGEST_BLOCK)), 32)
         self._errors = np.zeros((3, self._longest), dtype)  # the tracker's, dense's, challenger's
         self._term, self._served, self._saved = term_length(size), 0.0, 0.0
@@ -116,15 +121,23 @@ class Fallback:
             return False
         ahead = advantage(dense, sparse, block)
         self._prime(block)
-        self._teach(self.dense, block, 1)
+        misfit, received = energy(dense, block.usable), energy(block.d, block.usable)
+        # After a step down, the taps fit or they harm. In a pause they do neither.
+        idle = rival.paused and 0.1 * received < misfit < 1.3 * received
+        self._teach(self.dense, block, 1, forget=not idle)
         deceptive = rival.coloured or self.dense.loudness < 0.1
         if ahead < 0 and deceptive and self.leads and self._edge > _DOMINANT:
             ahead = held_advantage(self.dense, dense, self._rival_taps, block)
+        if rival.paused and self._edge < _DOMINANT and self.dense.memory < 4 * self._size:
+            self._score, self.leads = -DECISIVE, False  # so short a memory lost the burst's taps
+        if rival.paused and not self.leads:
+            ahead = min(ahead, 0)
         self._rival_taps = rival.taps
         self._vote(ahead, count, dependence, rival.coloured)
         if self._contest.challenger:
             self._teach(self._contest.challenger, block, 2)
-        self.dense = self._contest.review(self.dense, dense, block, count)
+        if not idle:
+            self.dense = self._contest.review(self.dense, dense, block, count)
         self._plan(rival.dependence)
         self._steady = self._steady + count if block.usable[-1] and not self.dense.troubled else 0
         if not rival.coloured:  # on a sweep, blocks do far worse than RLS
@@ -172,8 +185,8 @@ class Fallback:
             self.dense, self._primed = LongDense(self._shape, self._dtype), False
             self.catch_up(at, replay, dependence, least=LONGEST_BLOCK // 2)
 
-    def _teach(self, dense: Dense, block: Block, row: int) -> None:
-        dense.forgetting = self.forgetting
+    def _teach(self, dense: Dense, block: Block, row: int, *, forget: bool = True) -> None:
+        dense.forgetting = self.forgetting if forget else 1.0
         dense.review(block, self._errors[row, : len(block.d)].astype(dense.wide))
 
     def _prime(self, block: Block) -> None:

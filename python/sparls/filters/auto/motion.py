@@ -15,6 +15,7 @@ from ..jit import rare_step, step
 from ..lanes import DOUBLES, conj, get, larger, largest, load, muladd, power, put, zeros
 from .kalman import add, stop_slope, variance
 from .models import ABSENT, DAMPING, MODELS, RATES, SLOWEST, STATIC, STRIDES
+from .pause import is_quiet
 from .state import BLOCK, Motion, Tracker
 
 _KEEP = 1 - 1 / 256  # of a score, at each tick: certainty against following a change of speed
@@ -103,7 +104,7 @@ def measure(t: Tracker) -> None:
     noise = s.colour * max(s.noise_var, 0.7 * s.tick_ee / s.tick_used)
     for i in range(s.count):
         path, energy = t.paths[i], m.sum_uu[i]
-        if energy > 0:
+        if energy > 0 and not (s.hushed and is_quiet(t, path.tap, energy * BLOCK / s.tick_used)):
             if path.age > 0:  # the first tick may have begun before the path was admitted
                 _judge(t, i, get(m.matched, i) + get(m.sum_ue, i) * (1 / energy), noise / energy)
             path.age += 1

@@ -35,12 +35,14 @@ SCALARS = np.dtype(
         # The noise. `measure_var` is what the Kalman filter takes it to be.
         *_fields(float, "noise_var measure_var fast_noise fast_ee fast_dd"),
         *_fields(float, "colour block_colour input_colour tails"),
-        *_fields(
-            np.int64, "coloured"
-        ),  # whether the input is, so that paths may hide from the scan
+        # Whether the input is coloured, so that paths may hide from the scan.
+        *_fields(np.int64, "coloured"),
         *_fields(complex, "error_improper input_improper"),
         # Blocks since the last upset, new path and change of level; of alarm left; of being lost.
         *_fields(np.int64, "calm quiet steady alarm lost upset_at shaken echo"),
+        # Blocks of a pause so far, and until it has left the taps; the levels outside pauses.
+        *_fields(np.int64, "paused hushed"),
+        *_fields(float, "usual_dd usual_noise"),
         # A tick is 2**stride blocks.
         *_fields(np.int64, "ticks stride tick_blocks tick_used"),
         *_fields(float, "tick_ee rematch"),
@@ -121,6 +123,7 @@ class Scan(NamedTuple):
     novel: Planes  # scratch: the part of one tap's input that no path's input explains
     error_lags: Planes
     input_lags: Planes
+    usual: Planes  # each input's energy in a block, outside pauses
     row: int
 
 
@@ -187,6 +190,7 @@ def new_tracker(num_taps: int, num_inputs: int, dtype: np.dtype) -> Tracker:
             planes(size, dtype),
             planes(ECHO, dtype),
             *some(2, LAGS, dtype),
+            planes(num_inputs, float),
             taps,
         ]
     )

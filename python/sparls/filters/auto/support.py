@@ -12,6 +12,7 @@ from . import motion, scan
 from .coupling import count_couples, couple, likeness, regress
 from .kalman import add, pin_to_zero, variance
 from .models import ABSENT, MODELS, STATIC
+from .pause import mutes
 from .state import BLOCK, Tracker
 
 _JUMP_BAR = 6.0  # the log-odds that a path has jumped, for it to start again after an upset
@@ -22,6 +23,7 @@ _WEAK = 1.2  # or when its squared gain is less than this many variances
 _PROBATION, _PROOF = 24, 160  # ticks in which a hasty path, and a fading one, must prove itself
 _JUMP_TICKS = 48  # a path younger than this keeps its models when it jumps
 _LOST_BLOCKS = 6  # of being lost, before all paths go
+_WILD = 100.0  # an error this far above d, now and as it usually is, ends the paths sooner
 _NEIGHBOUR_BAR = 12.0  # the log-odds for a tap that is tried by itself
 _COUPLED_DOUBT = 0.3  # the variance of a new coupled path, relative to its power
 _SLACK = 0.01  # the share of that variance which is independent between the paths
@@ -205,9 +207,12 @@ def _drop(t: Tracker, i: int) -> None:
 
 @step
 def start_over_if_lost(t: Tracker) -> None:
-    """Drop all paths if for long they have neither explained d nor had a memory to lose."""
+    """Drop all paths if they run wild, or have long had neither a fit nor a memory to lose."""
     s = t.scalars[0]
-    s.lost = s.lost + 1 if s.own_share > 0.6 and s.fast_ee > 0.5 * s.fast_dd else 0
+    if s.sum_ee > _WILD * s.used * max(s.usual_dd, s.fast_dd):
+        s.lost += _LOST_BLOCKS // 2
+    else:
+        s.lost = s.lost + 1 if s.own_share > 0.6 and s.fast_ee > 0.5 * s.fast_dd else 0
     if s.lost > _LOST_BLOCKS:
         while s.count:
             _drop(t, s.count - 1)
@@ -256,7 +261,7 @@ def review(t: Tracker) -> None:
         ):
             m.doubt[i] = 1 / (1 + np.exp(odds)) if odds > -2 else 1.0
             s.doubting = 1
-        if _is_needless(t, i, strength):
+        if not (s.hushed and mutes(t, t.paths[i].tap)) and _is_needless(t, i, strength):
             needless = i
         if strength < least:
             weakest, least = i, strength

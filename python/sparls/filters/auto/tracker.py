@@ -10,12 +10,13 @@ from ..delay_line import Line, abs2
 from ..jit import kernel, rare_step, step
 from ..lanes import NO_DENORMALS, SINGLES, get, load, put, swap_float_mode
 from ..reference import refer, stay_apart
-from . import coupling, kalman, motion, noise, sample, scan, support
+from . import coupling, kalman, motion, noise, pause, sample, scan, support
 from .state import BLOCK, LAGS, MAX_PATHS, Log, Tracker
 
 WAKE, DIVERGED = 1, 2  # why the kernel stopped early
 _DIFFUSE = 0.7  # the idle taps' mean power, in variances above chance, that calls for an audit
 _WIND_UP = 1e3  # with fixed forgetting, a variance stops growing at this many times the power
+_FASTEST = 4.0  # the most memories in as many samples as there are paths; more would diverge
 _SETTLING = 128  # blocks with no upset and no new path, before the tracker takes its short cuts
 _RAREST_SCAN = 16  # blocks
 
@@ -32,7 +33,7 @@ def _tick(t: Tracker, line: Line, at: int) -> None:
         if not s.seeded:
             support.review(t)
         motion.choose(t)
-    if s.ticks % 16 == 0 and s.count:
+    if s.ticks % 16 == 0 and s.count and not s.hushed:
         coupling.couple(t, line, at, s.ticks // 16 % s.count)
     if s.ticks % 16 == 0 or s.fixed:
         kalman.mirror(f.gg, f.gg, s.count, f.row)
@@ -51,6 +52,8 @@ def _search(t: Tracker, line: Line, at: int) -> None:
         return
     which, odds = scan.correlate(t, line, at, s.unscanned)
     s.unscanned = 0
+    if s.paused and pause.ends_as_step(t, line, odds):
+        return
     i, tap = support.jumped(t) if s.alarm else -1, -1
     if i >= 0:
         which = scan.FAST
@@ -60,6 +63,8 @@ def _search(t: Tracker, line: Line, at: int) -> None:
         elif s.count and s.coloured and s.blocks % (4 + s.count) == 0:
             tap = support.hidden_neighbour(t, line, at, s.blocks // (4 + s.count))
             which = scan.SLOW
+    if max(i, tap) >= 0 and pause.mutes(t, tap if i < 0 else t.paths[i].tap):
+        return
     if tap >= 0:
         i = s.count
         support.open_path(t, line, tap)
@@ -89,7 +94,8 @@ def _restrain(t: Tracker) -> None:
     for i in range(s.count):
         unsure = max(unsure, kalman.variance(t.kalman, i))
         power += abs2(get(t.kalman.g, i))
-    s.growth = 1 / s.forgetting if unsure < _WIND_UP * power else 1.0
+    growth = min(1 / s.forgetting, np.exp(_FASTEST / max(s.count, 4)))
+    s.growth = growth if unsure < _WIND_UP * power and not s.hushed else 1.0
 
 
 @step
@@ -106,7 +112,7 @@ def _note_memory(s: Any) -> None:
 def _needs_audit(s: Any) -> bool:
     """Whether a dense filter might do better, and it is time to find out."""
     worse = s.noise_var > 2 * s.audit_noise or s.diffuse > 2 * s.audit_diffuse
-    if s.clock < (s.rest_until if worse else s.audit_at):
+    if s.paused or s.clock < (s.rest_until if worse else s.audit_at):
         return False
     chance = 6 * np.sqrt(s.tails * s.input_colour * np.exp(-s.log_size))
     hidden = s.count > 0 and (s.coupled > 0 or s.coloured > 0)  # the scan can miss much
@@ -120,6 +126,7 @@ def _end_block(t: Tracker, line: Line, at: int) -> None:
     for i in range(s.count if s.settled else 0):
         put(t.kalman.gg, i * t.kalman.row + i, t.kalman.apart[i])
     if s.used and s.sum_ee + s.sum_dd > 0:
+        pause.follow(t, line)
         if noise.follow_level(s):
             scan.forget(s)
         noise.follow_colour(t, line, at)

@@ -1,0 +1,34 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""AutoSparls on bursts, between which x holds a noise floor and d holds hum."""
+
+import accuracy_cases as cases
+import numpy as np
+import pytest
+from gnuradio.sparls import AutoSparls
+
+HUMS = {
+    "dc": lambda rng, count: 1 + 0.3 * cases.white(rng, count),
+    "rumble": lambda rng, count: cases.autoregressive(rng, count, 0.99),
+    "hiss": cases.white,
+}
+
+
+@pytest.mark.parametrize("hum", HUMS)
+@pytest.mark.parametrize("source", [cases.white, cases.shaped_qpsk])
+@pytest.mark.parametrize("num_taps", [32, 400])
+def test_hum_in_the_pauses_does_not_spoil_the_next_burst(num_taps, source, hum):
+    rng, count = np.random.default_rng(0), 28_000
+    sending = np.arange(count) % 7000 < 4000
+    x = source(rng, count) * sending + 1e-3 * HUMS[hum](rng, count)
+    noise = 0.05 * HUMS[hum](rng, count)
+    d = cases.convolve(x, cases.sparse_taps(rng, num_taps)) + noise
+    assert cases.ratio_db(AutoSparls(num_taps).process(x, d)[7000:], noise[7000:]) < 1
+
+
+@pytest.mark.parametrize("source", [cases.white, cases.shaped_qpsk])
+@pytest.mark.parametrize(("x_level", "d_level"), [(1e-3, 1e-3), (1e-3, 1), (0.05, 0.05)])
+def test_a_step_down_to_a_new_channel_is_no_pause(source, x_level, d_level):
+    rng = np.random.default_rng(0)
+    old, new = (cases.observe(rng, source(rng, 6000), cases.sparse_taps(rng, 100)) for _ in "ab")
+    error = AutoSparls(100).process(np.r_[old.x, x_level * new.x], np.r_[old.d, d_level * new.d])
+    assert cases.ratio_db(error[9000:], d_level * new.noise[3000:]) < 1.5
