@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The GNU Radio blocks. Nothing else in the package imports GNU Radio."""
+"""The GNU Radio blocks. The filters, the channels and the captures work without them."""
 
 import sys
 
