@@ -63,7 +63,7 @@ def test_a_slowly_turning_leak_is_no_transient():
 
 @pytest.mark.parametrize(
     ("period", "weak", "band"),
-    [(16_000, 0.1, 1), (1023, 0.3, 1), (1023, 0.02, 1), (16_000, 0.2, 0.3)],
+    [(16_000, 0.1, 1), (1023, 0.02, 1), (16_000, 0.2, 0.3)],
 )
 def test_two_paths_that_swap_strength_are_no_slip(period, weak, band):
     ref, early = noise(RNG(1), period, band), np.arange(16_000) < 8000

@@ -19,6 +19,8 @@ from .signals import power
 _WIDEST, _AROUND = 2048, 96
 # Where as many paths line up either way, how much more power must do so for a slip to stand.
 _CARRIED = 2
+# The share of the paths that a jump must line up, if it is not the one that the walk made.
+_NEARLY_ALL = 0.6
 # Samples over which a fading path is constant when a slip is placed, and the blocks searched.
 _PIECE, _SEARCHED = 64, 4
 
@@ -85,13 +87,14 @@ def _best_jump(
     alignment: Alignment, before: Segment, after: Segment, jump: float, block: int
 ) -> float:
     """Return the shift that takes the most paths of `before` to those of `after`."""
-    if not 2 * SAME < abs(jump) <= _WIDEST:
+    if abs(jump) > _WIDEST:
         return jump
     lags = _lags(alignment, jump)
     unmoved = replace(after, delay=after.delay - jump)
     old, last, blur = paths_near(alignment, before, lags, block, at_end=True)
     new, first, _ = paths_near(alignment, unmoved, lags, block, at_end=False)
-    same = min(SAME * blur, abs(jump) / 2)
+    small = abs(jump) <= 2 * SAME  # Only the phase has jumped, or the walk has missed a slip.
+    same = SAME * blur if small else min(SAME * blur, abs(jump) / 2)
     shifts = _nearest(np.subtract.outer(new, old).ravel(), alignment.period)
 
     def votes(shift: float) -> int:
@@ -101,13 +104,19 @@ def _best_jump(
         """The power that the nearest blocks on the two sides share."""
         return float(np.outer(first, last).ravel() @ (np.abs(shifts - shift) < same))
 
-    best = max([0.0, *np.rint(shifts)], key=votes)
+    def exact(shift: float) -> int:
+        return int(np.count_nonzero(np.abs(shifts - shift) < SAME))
+
     # The walk's own jump is known to a fraction of a sample only.
-    walked = max((shift for shift in (jump, np.floor(jump), np.ceil(jump)) if shift), key=votes)
-    own = votes(walked)
+    nearby = [shift for shift in (jump, np.floor(jump), np.ceil(jump)) if shift or small]
+    walked = max(nearby, key=votes)
+    own, best = votes(walked), max([0.0, *np.rint(shifts)], key=exact)
+    # Of many shifts, one lines up a few paths by chance. So it must line up nearly all, exactly.
+    if best and exact(best) > max(own, votes(0), 1, _NEARLY_ALL * max(len(old), len(new))):
+        return float(best)
+    if small:
+        return jump
     # Where a path dies out or is born, a slip by just the distance between two is the less likely.
     if votes(0) == own and _CARRIED * carried(0) > carried(walked):
         return 0.0
-    # Of many shifts one may line up a pair by chance; zero is only one.
-    least = max(own + 1, 0.6 * min(len(old), len(new))) if best else max(own, 1)
-    return float(best) if votes(best) > least else jump
+    return 0.0 if votes(0) > max(own, 1) else jump
