@@ -32,3 +32,14 @@ def test_a_step_down_to_a_new_channel_is_no_pause(source, x_level, d_level):
     old, new = (cases.observe(rng, source(rng, 6000), cases.sparse_taps(rng, 100)) for _ in "ab")
     error = AutoSparls(100).process(np.r_[old.x, x_level * new.x], np.r_[old.d, d_level * new.d])
     assert cases.ratio_db(error[9000:], d_level * new.noise[3000:]) < 1.5
+
+
+@pytest.mark.parametrize("floor", [0, 1e-3])
+@pytest.mark.parametrize("channel", [cases.sparse_taps, cases.fractional_taps])
+def test_the_carrier_coasts_through_the_pauses(channel, floor):
+    rng, time = np.random.default_rng(0), np.arange(28_000)
+    x = cases.white(rng, len(time)) * (time % 7000 < 4000) + floor * cases.white(rng, len(time))
+    case = cases.observe(rng, x, channel(rng, 100))
+    above_noise, miss = cases.with_offset(case, 0.002)
+    assert above_noise < 1
+    assert miss < 1e-5

@@ -216,7 +216,8 @@ class AutoSparls(AdaptiveFilter):
         log.taps[rows] *= carrier.phasor(stop - log.stops[rows])[:, None]
         log.status[2, rows] = self.frequency_offset
         if not carrier.left:
-            if carrier.review(at + 1 - (stop - start), self._resting_taps(), self._dependence()):
+            last_at, hushed = at + 1 - (stop - start), bool(self._state.scalars["hushed"][0])
+            if carrier.review(last_at, self._resting_taps(), self._dependence(), hushed):
                 self._restart()
             self._amend_log(stop, self._read_taps)
         return stop

@@ -82,8 +82,11 @@ class Carrier:
         turn_on.known(None, *arguments)(*arguments)
         self.left -= count
 
-    def review(self, at: int, taps: Array, dependence: float) -> bool:
-        """End the block whose last sample is at ``at``. Return whether the frequency has leapt."""
+    def review(self, at: int, taps: Array, dependence: float, hushed: bool) -> bool:
+        """End the block whose last sample is at ``at``. Return whether the frequency has leapt.
+
+        ``hushed`` says that a pause of the input is within the taps' reach.
+        """
         length = self._length
         usable = self._line.arrays.marks[at : at + length][::-1] == 0
         raw = self._raw[:length] * usable
@@ -97,10 +100,14 @@ class Carrier:
         applied = self.frequency * self._engaged
         self._phase = (self._phase + applied * length) % (2 * np.pi)
         count = np.count_nonzero(usable)
-        if signal > 0 and noise > 0:
+        coasting = hushed and signal < noise
+        if coasting:
+            self._stray += (applied - self.frequency) * length
+            self._memory += length * (self._memory > 0)
+        elif signal > 1e-9 * noise > 0:  # with no taps, the output is only rounding
             variance = dependence * noise / (2 * count * signal)
             self._follow(turned, np.angle(np.vdot(output, d)), variance, applied)
-        leapt = count > 0 and self._search(at, raw, lost=noise > signal)
+        leapt = count > 0 and not coasting and self._search(at, raw, lost=noise > signal)
         self._plan(_SHORTEST if abs(turned) > 0.5 else self._memory / 8)
         return leapt
 
