@@ -43,3 +43,11 @@ def test_the_carrier_coasts_through_the_pauses(channel, floor):
     above_noise, miss = cases.with_offset(case, 0.002)
     assert above_noise < 1
     assert miss < 1e-5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_on_off_keying_that_starts_late_is_learned(seed):
+    rng = np.random.default_rng(seed)
+    x = np.r_[np.zeros(4000), np.repeat(rng.integers(2, size=1000), 12)]
+    case = cases.observe(rng, x, np.pad(np.hanning(8), (10, 14)))
+    assert cases.ratio_db(AutoSparls(32).process(x, case.d)[10_000:], case.noise[10_000:]) < 1

@@ -127,7 +127,9 @@ def _end_block(t: Tracker, line: Line, at: int) -> None:
         put(t.kalman.gg, i * t.kalman.row + i, t.kalman.apart[i])
     if s.used and s.sum_ee + s.sum_dd > 0:
         pause.follow(t, line)
-        if noise.follow_level(s):
+        # If d is keyed on and off, the first path takes longer to show than the next upset.
+        restless = s.count == 0 and s.calm < _SETTLING < s.blocks
+        if noise.follow_level(s) and not restless:
             scan.forget(s)
         noise.follow_colour(t, line, at)
         if s.seeded:
