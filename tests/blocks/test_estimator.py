@@ -35,7 +35,6 @@ def test_streams_and_messages_equal_the_filter_on_arrays(name, dtype):
         np.testing.assert_array_equal(taps, f.taps)
         np.testing.assert_array_equal(fields.pop("support"), f.support)
         expected = {"offset": end, "residual_power": np.mean(np.abs(errors[-1]) ** 2)}
-        expected |= {"frequency_offset": 0} if name == "auto" else {}
         assert fields == pytest.approx(expected, rel=1e-4)
     error = np.concatenate([*errors, f.process(x[2800:], d[2800:])])
     assert result.outputs[0].tobytes() == error.tobytes()

@@ -24,8 +24,6 @@ WORK_SECONDS = 0.02
 FIRST_CHUNK = 256
 # The input buffers hold twice the decimation.
 MAX_DECIMATION = 1 << 22
-# What a message takes from the filter's status. Each entry costs a fast filter 1% of its speed.
-PUBLISHED = ("frequency_offset",)
 
 
 class estimator(Guarded, gr.sync_block):
@@ -193,7 +191,8 @@ class estimator(Guarded, gr.sync_block):
         for end, changes in [*commands, (n, {})]:
             if end > start:
                 self._filter([port[start:end] for port in inputs], error[start:end], vectors, start)
-            self._apply(changes)
+            if changes:
+                self._apply(changes)
             start = end
         if outputs and step > 1:
             outputs[0][:count] = error[::step]
@@ -211,21 +210,26 @@ class estimator(Guarded, gr.sync_block):
         """Run samples that have no command among them, and that lie ``start`` into the call."""
         f, port, step = self.filter, self._port, self._decimation
         *x, d = inputs
-        stops = due = port.stops(len(d))
+        due = port.stops(len(d))
+        # The last stop gives the latest taps, for far less than asking the filter would.
+        stops = due if len(due) and due[-1] == len(d) else np.concatenate([due, [len(d)]])
         if vectors is not None:
             ends = np.arange(step - start % step, len(d) + 1, step)
-            stops = np.union1d(due, ends)
+            stops = np.union1d(stops, ends)
         taps, status = _trace(f, x if len(x) > 1 else x[0], d, error, stops)
+        self._latest = taps[-1].reshape(self._latest.shape).copy()
+        rows: Any = slice(len(due))
         if vectors is not None:
             vectors[start // step :][: len(ends)] = taps[stops.searchsorted(ends)]
             rows = stops.searchsorted(due)
-            taps, status = taps[rows], {name: values[rows] for name, values in status.items()}
         if port.heard:
-            fields = {name: status[name] for name in PUBLISHED if name in status}
-            fields["residual_power"] = self._meter.measure(error, due)
+            # No more than is needed: each entry costs a fast filter 1% of its speed.
+            fields = {"residual_power": self._meter.measure(error, due)}
+            if getattr(f, "track_frequency", False):
+                fields["frequency_offset"] = status["frequency_offset"][rows]
             if f.num_inputs > 1:
                 fields["num_inputs"] = np.full(len(due), f.num_inputs)
-            port.publish(due, taps, fields)
+            port.publish(due, taps[rows], fields)
         port.offset += len(d)
 
 

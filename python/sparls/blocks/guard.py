@@ -19,7 +19,7 @@ from gnuradio import gr
 
 WORK_DONE = -1  # gr.WORK_DONE is an enum that the gateway cannot convert
 # Items a call that a block asks for. More spread Python's overhead thinner, and cost cache.
-LARGE_CHUNK = 1 << 16
+LARGE_CHUNK = 1 << 17
 # Seconds between a failure and stopping the flowgraph: time for finished output to drain.
 DRAIN_SECONDS = 0.5
 

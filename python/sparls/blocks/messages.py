@@ -15,7 +15,7 @@ import numpy as np
 import pmt
 
 from .guard import whole_number
-from .kernels import find_supports
+from .kernels import lay_out
 
 TAPS = pmt.intern("taps")
 OFFSET = pmt.intern("offset")
@@ -48,21 +48,12 @@ def taps_messages(taps: np.ndarray, fields: Mapping[str, np.ndarray]) -> list[An
     heads = _head_template(tuple((name, v.dtype.kind) for name, v in fields.items())).repeat(count)
     for name, values in fields.items():
         heads[name] = values
-    taps = np.ascontiguousarray(taps)
-    indices, lengths = find_supports(taps)
-    bodies = taps.view(np.uint32).astype(">u4")
-    heads["support"] = lengths
     vector = _C32VECTOR if taps.dtype.kind == "c" else _F32VECTOR
-    middle = _END + vector + size.to_bytes(4, "big") + _PADDING
-    head_bytes, head_size = heads.tobytes(), heads.itemsize
-    index_bytes = indices.astype(">i4").tobytes()
-    messages, first = [], 0
-    for row, (length, body) in enumerate(zip(lengths.tolist(), bodies, strict=True)):
-        head = head_bytes[row * head_size : (row + 1) * head_size]
-        support = index_bytes[first : first + 4 * length]
-        messages.append(pmt.deserialize_str(b"".join((head, support, middle, body))))
-        first += 4 * length
-    return messages
+    middle = np.frombuffer(bytearray(_END + vector + size.to_bytes(4, "big") + _PADDING), np.uint8)
+    length_at = heads.itemsize - len(_PADDING) - 4
+    rows = heads.view(np.uint8).reshape(count, heads.itemsize)
+    wires = lay_out(rows, length_at, middle, np.ascontiguousarray(taps))
+    return list(map(pmt.deserialize_str, wires))
 
 
 @lru_cache

@@ -18,7 +18,7 @@ LOST_X, LOST_D, TAINTED = 1, 2, 4  # TAINTED: a lost x is still under the taps
 HELD = 8  # set by a filter that may come back to a sample, on those that it must not learn from
 LOST = LOST_X | LOST_D
 _LARGEST_POWER = 1e28  # above this, float32 sums of squares overflow: as good as infinite
-_LEAST_ROOM = 8192  # samples between two moves of the history: memory against copying
+_LEAST_ROOM = 1 << 15  # samples between two returns to Python: memory against waits for the GIL
 
 
 class Line(NamedTuple):
