@@ -162,6 +162,8 @@ class Fallback:
         if (young or dependence > _NARROW) and self._edge < _CLEAR and not self.dense.troubled:
             close = ahead < (_DOMINANT if young else _CLEAR)
             evidence = min(evidence, -count / 64) if close and not self.dense.seeded else evidence
+        if self._edge > _DOMINANT and not self.dense.troubled:  # any taps can fit one vowel
+            evidence = max(evidence, -DECISIVE / 3)
         self._score = min(max(self._score + evidence, -DECISIVE), DECISIVE)
         if abs(self._score) >= DECISIVE / 2:
             self.leads = self._score > 0
