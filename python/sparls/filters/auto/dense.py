@@ -67,7 +67,7 @@ class Dense(ABC):
         self.dependence = 1.0  # as in `Block`, between its error and the changes of its taps
         self._recent: list[Array] = []  # of those two, since `dependence` was measured
         self._harming = 0  # the last block's length, if it harmed; it may have only just begun to
-        self._trouble = 0  # how long it has lasted, in samples
+        self._trouble = 0  # for how many samples it has been troubled
         self._burst = 0.0  # the error power at the end of the last block
         self._ratio = 0.0  # the usual error power over the input power
         self._rate = 0.0  # how fast it forgets, unless `forgetting` says

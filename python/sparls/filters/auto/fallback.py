@@ -52,6 +52,12 @@ def term_length(size: int) -> int:
     return max(2048, 6 * size)
 
 
+def _is_idle(error: Array, block: Block) -> bool:
+    """Whether the taps neither fit nor harm, as in a pause. After a step down they do either."""
+    received = energy(block.d, block.usable)
+    return 0.1 * received < energy(error, block.usable) < 1.3 * received
+
+
 class Fallback:
     """One spell of the dense filter. Call :meth:`run` for ``left`` samples, then :meth:`review`."""
 
@@ -121,9 +127,7 @@ class Fallback:
             return False
         ahead = advantage(dense, sparse, block)
         self._prime(block)
-        misfit, received = energy(dense, block.usable), energy(block.d, block.usable)
-        # After a step down, the taps fit or they harm. In a pause they do neither.
-        idle = rival.paused and 0.1 * received < misfit < 1.3 * received
+        idle = rival.paused and _is_idle(dense, block)
         self._teach(self.dense, block, 1, forget=not idle)
         deceptive = rival.coloured or self.dense.loudness < 0.1
         if ahead < 0 and deceptive and self.leads and self._edge > _DOMINANT:

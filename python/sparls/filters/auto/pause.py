@@ -30,11 +30,17 @@ def _energy(t: Tracker, tap: int) -> float:
 
 
 @step
+def _span(line: Line) -> int:
+    """The blocks that the start or the end of a pause takes to pass all the taps."""
+    return _ONSET + line.num_taps // BLOCK
+
+
+@step
 def follow(t: Tracker, line: Line) -> None:
     """Take in a block's levels. The start and the end of a pause are upsets."""
     s, usual, quiet = t.scalars[0], t.scan.usual, False
     for k in range(line.num_inputs):
-        energy = 1 / abs2(t.scan.scale[2 * k * t.scan.row + s.head])
+        energy = _energy(t, k * t.scan.row)
         if energy < _QUIET * usual[k]:
             quiet = True
         elif usual[k] < 1e-30:
@@ -42,7 +48,7 @@ def follow(t: Tracker, line: Line) -> None:
         else:  # it rises fast, but one wild sample makes no pause of what follows
             rate = 1 / 256 if energy < 4 * usual[k] else 1 / 2
             usual[k] += rate * (min(energy, 8 * usual[k]) - usual[k])
-    span = _ONSET + line.num_taps // BLOCK  # for a change to pass all the taps
+    span = _span(line)
     s.shaken |= s.paused == span if quiet else s.paused > span
     s.paused = s.paused + 1 if quiet else 0
     s.hushed = span if s.paused > _ONSET else max(s.hushed - 1, 0)
@@ -75,7 +81,7 @@ def _may_be_hum(s: Any) -> bool:
 def ends_as_step(t: Tracker, line: Line, odds: float) -> bool:
     """Take the present level for the usual one, if there is a channel to be learned at it."""
     s = t.scalars[0]
-    if s.paused < _ONSET + line.num_taps // BLOCK + _SURE:
+    if s.paused < _span(line) + _SURE:
         return False
     for i in range(s.count):
         own = abs2(get(t.scan.slow, t.paths[i].tap)) / (s.slow_var * s.colour * s.tails)
