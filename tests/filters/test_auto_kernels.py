@@ -7,7 +7,7 @@ import pytest
 from gnuradio.sparls import AutoSparls, JakesChannel
 from gnuradio.sparls.filters.auto.models import DAMPING
 from gnuradio.sparls.filters.auto.twin import track_paths
-from gnuradio.sparls.filters.lanes import join, split
+from gnuradio.sparls.kernels.lanes import join, split
 from scipy.linalg import toeplitz
 
 

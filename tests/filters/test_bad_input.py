@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from filters.streams import build, scene
 from gnuradio.sparls.filters import ALGORITHMS
-from gnuradio.sparls.filters.jit import _interruptible
+from gnuradio.sparls.kernels.jit import _interruptible
 
 ONES = np.ones(8, np.float32)
 NEVER = [np.nan, np.inf, -1, "0.5", 1j, True, [0.5]]

@@ -10,7 +10,7 @@ import pmt
 from gnuradio import gr
 from numpy.typing import DTypeLike
 
-from ..filters.checks import sample_type
+from ..checks import sample_type
 from .delay_lock import DelayLock
 from .guard import Guarded, whole_number
 

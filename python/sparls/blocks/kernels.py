@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..filters.jit import kernel, step
-from ..filters.lanes import SINGLES, load, muladd, total, zeros
+from ..kernels.jit import kernel, step
+from ..kernels.lanes import SINGLES, load, muladd, total, zeros
 
 _ALL_BUT_SIGN = 0x7FFFFFFF
 _RUN = 64  # words that are searched for a non-zero tap at once

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..filters import checks
+from .. import checks
 from . import carrier, chirps, evidence, response, slips, timing
 from .acquire import overlap
 from .alignment import Alignment, Segment

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
-from ..filters import ALGORITHMS, checks
+from .. import __version__, checks
+from ..filters import ALGORITHMS
 from . import output
 from .aligning import align
 from .formats import Capture, as_capture

@@ -8,8 +8,8 @@ from numbers import Integral, Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..filters.jit import kernel
-from ..filters.lanes import DOUBLES, get, load, muladd, planes, put, split, total, zeros
+from ..kernels.jit import kernel
+from ..kernels.lanes import DOUBLES, get, load, muladd, planes, put, split, total, zeros
 
 # Sinusoids a path. More bring the magnitudes closer to Rayleigh (0.4% off at 32), and cost time.
 RAYS = 32

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..filters.jit import kernel, step
+from ..kernels.jit import kernel, step
 from .design import Complex, Design, Real
 
 # Gain of the second-order phase loop. Higher pulls in a larger offset, and adds jitter.

@@ -8,7 +8,8 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..filters import AutoSparls, checks
+from .. import checks
+from ..filters import AutoSparls
 from .acquisition import acquire
 from .design import Complex, longest_forward
 from .detector import load_kernel

@@ -3,7 +3,7 @@
 
 from typing import Any
 
-from . import checks
+from .. import checks
 from .auto import AutoSparls
 from .base import AdaptiveFilter
 from .lms import Lms, Nlms

@@ -3,14 +3,14 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from . import checks
-from .delay_line import DelayLine, fill_delay_line
-from .jit import Kernel
+from .. import checks
+from ..kernels.delay_line import DelayLine, fill_delay_line
+from ..kernels.jit import Kernel
 
 MAX_INPUTS = 64
 RUNAWAY = 1e6  # an output this far above the peak power of d has diverged: delay against alarms
@@ -20,6 +20,17 @@ _PARAMETERS = {"forgetting", "gamma", "alpha", "iterations", "step", "track_freq
 def record(**fields: DTypeLike) -> NDArray[Any]:
     """A kernel's scalars, as one zeroed record that it reads and writes by name."""
     return np.zeros(1, np.dtype(list(fields.items()), align=True))
+
+
+class Snapshots(NamedTuple):
+    """What a filter held at each of several stops in a stream."""
+
+    taps: NDArray[Any]  # a row of ``taps.ravel()`` for each stop
+    status: dict[str, NDArray[np.float64]]
+    # Only from a filter that finds paths. Stop j has the first ``path_counts[j]`` of row j.
+    path_counts: NDArray[np.int64] | None = None
+    path_delays: NDArray[np.float32] | None = None  # input k's are counted from k * num_taps
+    path_gains: NDArray[Any] | None = None  # of the filter's dtype
 
 
 class AdaptiveFilter(ABC):
@@ -157,12 +168,16 @@ class AdaptiveFilter(ABC):
 
         ``stops`` ascends from 1 to n at most. Row j of the taps is ``taps.ravel()`` at stop j.
         """
+        return self.snapshots(x, d, out, stops)[:2]
+
+    def snapshots(self, x: ArrayLike, d: ArrayLike, out: Any, stops: ArrayLike) -> Snapshots:
+        """Like :meth:`trace`, with the paths too. It is internal, and serves the blocks."""
         x, d, error = self._checked(x, d, out)
         stops = np.array(stops, np.int64, ndmin=1)
         if len(stops) and (stops[0] < 1 or stops[-1] > len(d) or (stops[1:] <= stops[:-1]).any()):
             raise ValueError(f"stops must ascend from 1 to {len(d)} at most, got {stops}")
         taps = np.zeros((len(stops), self._num_inputs * self._num_taps), self._dtype)
-        return taps, self._trace(x, d, error, stops, taps)
+        return Snapshots(taps, self._trace(x, d, error, stops, taps))
 
     def __repr__(self) -> str:
         settings = {**self._parameters, "num_inputs": self._num_inputs, "dtype": self._dtype.name}

@@ -6,10 +6,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from . import checks, fir, jit, watch
-from .base import RUNAWAY, AdaptiveFilter, record
-from .delay_line import LOST, Line, abs2
-from .lanes import (
+from .. import checks
+from ..kernels import fir, jit
+from ..kernels.delay_line import LOST, Line, abs2
+from ..kernels.lanes import (
     NO_DENORMALS,
     SINGLES,
     Planes,
@@ -20,6 +20,8 @@ from .lanes import (
     swap_float_mode,
     zeros,
 )
+from . import watch
+from .base import RUNAWAY, AdaptiveFilter, record
 
 # In a pause, NLMS would divide noise by almost nothing. It divides by no less than this share of
 # a full delay line's recent energy: calm in pauses, against speed in quiet passages.

@@ -6,11 +6,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from . import checks, watch
-from .base import AdaptiveFilter, record
-from .delay_line import LOST, Line, abs2
-from .jit import kernel, rare_step, step
-from .lanes import (
+from .. import checks
+from ..kernels.delay_line import LOST, Line, abs2
+from ..kernels.jit import kernel, rare_step, step
+from ..kernels.lanes import (
     DOUBLES,
     NO_DENORMALS,
     Planes,
@@ -31,6 +30,8 @@ from .lanes import (
     total,
     zeros,
 )
+from . import watch
+from .base import AdaptiveFilter, record
 
 # The next three are in units of one over the input power.
 _FIRST_P = 1e2  # P at the start: bias in the first samples, against noise in them

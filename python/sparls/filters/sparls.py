@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from . import checks, watch
+from .. import checks
+from ..kernels.lanes import PADDING, join, padded, planes, split
+from . import watch
 from .base import AdaptiveFilter, record
-from .lanes import PADDING, join, padded, planes, split
 from .sparls_kernel import sparls
 from .sparls_slots import SLOT, State
 

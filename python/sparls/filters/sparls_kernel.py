@@ -16,11 +16,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from . import watch
-from .base import RUNAWAY
-from .delay_line import LOST, Line, abs2
-from .jit import kernel, rare_step, step
-from .lanes import (
+from ..kernels.delay_line import LOST, Line, abs2
+from ..kernels.jit import kernel, rare_step, step
+from ..kernels.lanes import (
     NO_DENORMALS,
     SINGLES,
     conj,
@@ -36,6 +34,8 @@ from .lanes import (
     total,
     zeros,
 )
+from . import watch
+from .base import RUNAWAY
 from .sparls_slots import SWEEP, State, admit, forget, scale_back, sweep
 
 _RELAX = 0.98  # how fast the automatic step grows back after the cost curved more than expected

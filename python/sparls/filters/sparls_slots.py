@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .delay_line import Line, abs2
-from .jit import rare_step
-from .lanes import SINGLES, Planes, conj, get, load, muladd, put, zeros
+from ..kernels.delay_line import Line, abs2
+from ..kernels.jit import rare_step
+from ..kernels.lanes import SINGLES, Planes, conj, get, load, muladd, put, zeros
 
 SWEEP = 8  # samples between two looks for zero taps that can give up their columns
 SLOT = np.dtype([("tap", np.int64), ("lag", np.int64), ("idle", np.int64)])

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from .delay_line import Line, abs2
-from .jit import rare_step, step
-from .lanes import SINGLES, conj, load, muladd, total, zeros
+from ..kernels.delay_line import Line, abs2
+from ..kernels.jit import rare_step, step
+from ..kernels.lanes import SINGLES, conj, load, muladd, total, zeros
 
 KEEP, DROP_MEMORY, DROP_TAPS = 0, 1, 2  # the verdicts; the last drops the memory too
 

@@ -2,15 +2,15 @@
 """The filter with no knobs: it joins the path tracker, the dense fallback and the carrier loop."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .. import checks
-from ..base import AdaptiveFilter
-from ..delay_line import fill_delay_line
-from ..lanes import join, split
+from ... import checks
+from ...kernels.delay_line import fill_delay_line
+from ...kernels.lanes import join, split
+from ..base import AdaptiveFilter, Snapshots
 from .carrier import Carrier
 from .fallback import Fallback, Rival, dense_kinds, replay_length, term_length
 from .models import STATIC
@@ -20,6 +20,16 @@ from .tracker import DIVERGED, track
 _STATUS = ("noise_var", "memory", "frequency_offset")
 _CONFINED = 8  # the paths that the tracker keeps while the dense filter is far ahead
 _LONGEST_REST = 5  # the wait after a fruitless audit grows fourfold, this many times at most
+
+
+class Path(NamedTuple):
+    """One path of the channel."""
+
+    delay: float
+    gain: complex
+    power: float
+    doppler: float
+    input: int
 
 
 class AutoSparls(AdaptiveFilter):
@@ -77,6 +87,19 @@ class AutoSparls(AdaptiveFilter):
     def frequency_offset(self) -> float:
         """Of d against x, in cycles a sample. It is 0 without ``track_frequency``."""
         return self._found()[2]
+
+    @property
+    def paths(self) -> list[Path]:
+        """The paths, in order of delay."""
+        taps = np.atleast_2d(self.taps)
+        found = zip(*np.nonzero(taps), taps[taps != 0].tolist(), strict=True)
+        return sorted(Path(float(k), g, abs(g) ** 2, 0.0, int(i)) for i, k, g in found)
+
+    def snapshots(self, x: Any, d: Any, out: Any, stops: Any) -> Snapshots:
+        taps, status = super().snapshots(x, d, out, stops)[:2]
+        order = np.argsort(taps == 0, axis=1, kind="stable")[:, :MAX_PATHS]
+        gains = np.take_along_axis(taps, order, 1)
+        return Snapshots(taps, status, np.count_nonzero(gains, 1), np.float32(order), gains)
 
     def status(self) -> dict[str, float]:
         return dict(zip(_STATUS, self._found(), strict=True))

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from ..delay_line import DelayLine, Line
-from ..jit import kernel
-from ..lanes import get, put
+from ...kernels.delay_line import DelayLine, Line
+from ...kernels.jit import kernel
+from ...kernels.lanes import get, put
 from .survey import SURVEY_LENGTH, survey
 
 Array = NDArray[Any]

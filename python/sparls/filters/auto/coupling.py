@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..delay_line import Line, abs2
-from ..jit import rare_step, step
-from ..lanes import DOUBLES, SINGLES, conj, get, load, muladd, put, total, zeros
+from ...kernels.delay_line import Line, abs2
+from ...kernels.jit import rare_step, step
+from ...kernels.lanes import DOUBLES, SINGLES, conj, get, load, muladd, put, total, zeros
 from .pause import is_quiet
 from .state import BLOCK, Tracker
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..delay_line import Line
+from ...kernels.delay_line import Line
 
 Array = NDArray[Any]
 

@@ -9,10 +9,10 @@ nudges the taps, which matters when the channel moves; the next solution does no
 
 import numpy as np
 
-from .. import fir
-from ..delay_line import LOST, Line, abs2
-from ..jit import kernel, step
-from ..lanes import (
+from ...kernels import fir
+from ...kernels.delay_line import LOST, Line, abs2
+from ...kernels.jit import kernel, step
+from ...kernels.lanes import (
     NO_DENORMALS,
     SINGLES,
     Planes,

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base import record
-from ..delay_line import LOST, Line, abs2
-from ..jit import kernel, rare_step
-from ..lanes import (
+from ...kernels.delay_line import LOST, Line, abs2
+from ...kernels.jit import kernel, rare_step
+from ...kernels.lanes import (
     DOUBLES,
     NO_DENORMALS,
     Planes,
@@ -20,6 +19,7 @@ from ..lanes import (
     split,
     swap_float_mode,
 )
+from ..base import record
 from . import kalman
 from .dense import LONGEST_BLOCK, Array, Block, Dense
 

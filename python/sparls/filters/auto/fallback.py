@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..delay_line import DelayLine
-from ..lanes import padded
+from ...kernels.delay_line import DelayLine
+from ...kernels.lanes import padded
 from .contest import DECISIVE, Contest, advantage, held_advantage
 from .dense import LONGEST_BLOCK, Array, Block, Dense, energy
 from .dense_long import LongDense

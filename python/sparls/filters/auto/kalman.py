@@ -10,8 +10,20 @@ Matrices are stored by column: ``P[i, j]`` is at ``j * row + i``.
 
 from typing import Any
 
-from ..jit import rare_step, step
-from ..lanes import DOUBLES, Planes, conj, first, get, load, muladd, power, put, total, zeros
+from ...kernels.jit import rare_step, step
+from ...kernels.lanes import (
+    DOUBLES,
+    Planes,
+    conj,
+    first,
+    get,
+    load,
+    muladd,
+    power,
+    put,
+    total,
+    zeros,
+)
 from .state import Kalman
 
 

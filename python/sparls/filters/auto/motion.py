@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..delay_line import abs2
-from ..jit import rare_step, step
-from ..lanes import DOUBLES, conj, get, larger, largest, load, muladd, power, put, zeros
+from ...kernels.delay_line import abs2
+from ...kernels.jit import rare_step, step
+from ...kernels.lanes import DOUBLES, conj, get, larger, largest, load, muladd, power, put, zeros
 from .kalman import add, stop_slope, variance
 from .models import ABSENT, DAMPING, MODELS, RATES, SLOWEST, STATIC, STRIDES
 from .pause import is_quiet

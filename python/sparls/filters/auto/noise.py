@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ..delay_line import Line, abs2
-from ..jit import step
-from ..lanes import SINGLES, Planes, conj, get, load, muladd, power, put, total, zeros
+from ...kernels.delay_line import Line, abs2
+from ...kernels.jit import step
+from ...kernels.lanes import SINGLES, Planes, conj, get, load, muladd, power, put, total, zeros
 from .state import BLOCK, ECHO, LAGS, Scan, Tracker
 
 _FAST, _SLOW = 1 / 3, 1 / 32  # a block's weight in the two levels: speed against steadiness

@@ -9,9 +9,9 @@ that stays far below d, or that correlates with x in a way that shared hum does 
 
 from typing import Any
 
-from ..delay_line import Line, abs2
-from ..jit import rare_step, step
-from ..lanes import get
+from ...kernels.delay_line import Line, abs2
+from ...kernels.jit import rare_step, step
+from ...kernels.lanes import get
 from .state import BLOCK, Tracker
 
 _QUIET = 0.01  # of an input's usual power

@@ -5,9 +5,9 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from ..delay_line import HELD, LOST, LOST_X, Line, abs2
-from ..jit import step
-from ..lanes import DOUBLES, get, load, muladd, put, total, zeros
+from ...kernels.delay_line import HELD, LOST, LOST_X, Line, abs2
+from ...kernels.jit import step
+from ...kernels.lanes import DOUBLES, get, load, muladd, put, total, zeros
 from . import kalman
 from .state import BLOCK, Tracker
 

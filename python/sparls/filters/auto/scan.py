@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..delay_line import Line, abs2
-from ..jit import rare_step, step
-from ..lanes import (
+from ...kernels.delay_line import Line, abs2
+from ...kernels.jit import rare_step, step
+from ...kernels.lanes import (
     SINGLES,
     conj,
     get,

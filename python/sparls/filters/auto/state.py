@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..lanes import PADDING, Planes, padded, planes
+from ...kernels.lanes import PADDING, Planes, padded, planes
 from .models import MODELS, TABLE
 
 BLOCK = 16  # samples between two looks at the noise, the idle taps and the paths' motion

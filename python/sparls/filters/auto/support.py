@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..delay_line import Line, abs2
-from ..jit import rare_step, step
-from ..lanes import Planes, get, put
+from ...kernels.delay_line import Line, abs2
+from ...kernels.jit import rare_step, step
+from ...kernels.lanes import Planes, get, put
 from . import motion, scan
 from .coupling import count_couples, couple, likeness, regress
 from .kalman import add, pin_to_zero, variance

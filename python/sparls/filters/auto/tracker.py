@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..delay_line import Line, abs2
-from ..jit import kernel, rare_step, step
-from ..lanes import NO_DENORMALS, SINGLES, get, load, put, swap_float_mode
-from ..reference import refer, stay_apart
+from ...kernels.delay_line import Line, abs2
+from ...kernels.jit import kernel, rare_step, step
+from ...kernels.lanes import NO_DENORMALS, SINGLES, get, load, put, swap_float_mode
+from ...kernels.reference import refer, stay_apart
 from . import coupling, kalman, motion, noise, pause, sample, scan, support
 from .state import BLOCK, LAGS, MAX_PATHS, Log, Tracker
 
