@@ -70,6 +70,7 @@ If it names NumPy, remove the copy that pip installed (see docs/install.md)."
         have xvfb-run || missing+=(xvfb)
         [[ -e /usr/include/stdio.h ]] || missing+=(libc6-dev)
         [[ -e /usr/include/liquid/liquid.h ]] || missing+=(libliquid-dev) # the benchmarks' yardstick
+        [[ -e /usr/include/speex/speex_echo.h ]] || missing+=(libspeexdsp-dev) # and their echo canceller
     fi
     # Prefer the distribution's Numba, but a user who lacks only that is not asked for a password.
     if { $dev || ((${#missing[@]})); } && have apt-get && ! imports "$python" numba; then
