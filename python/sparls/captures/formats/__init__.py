@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from . import arrays, file_meta, raw, sigmf_files, text, wav
-from .capture import Capture, from_array
+from .capture import Capture, Gap, from_array
 
-__all__ = ["FORMATS", "Capture", "as_capture", "read_capture"]
+__all__ = ["FORMATS", "Capture", "Gap", "as_capture", "read_capture"]
 
 _READERS = {
     "sigmf": sigmf_files.read,

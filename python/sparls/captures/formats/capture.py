@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,13 @@ import numpy as np
 Frames = Callable[[int, int], np.ndarray]
 
 INT24 = np.dtype("V3")
+
+
+class Gap(NamedTuple):
+    """Samples that the recorder says it lost: ``dropped`` of them, just before ``sample``."""
+
+    sample: int
+    dropped: int
 
 
 @dataclass
@@ -31,6 +38,8 @@ class Capture:
         Every file that the samples or their description came from.
     format
         What the file was read as, or None for an array.
+    gaps
+        Where the file says that samples were lost, in order. The samples are not padded.
     """
 
     name: str
@@ -41,6 +50,7 @@ class Capture:
     warnings: list[str] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
     format: str | None = None
+    gaps: list[Gap] = field(default_factory=list)
 
     def __len__(self) -> int:
         return self.length
