@@ -38,6 +38,8 @@ def _number(wording: str, holds: Callable[[Any], bool]) -> Check:
 positive = _number("a finite number above 0", lambda value: 0 < value < math.inf)
 not_negative = _number("a finite number, 0 or above", lambda value: 0 <= value < math.inf)
 forgetting_factor = _number("in (0, 1]", lambda value: 0 < value <= 1)
+doppler = _number("in [0, 0.5] cycles a sample", lambda value: 0 <= value <= 0.5)
+finite = _number("a finite number", math.isfinite)
 normalised_step = _number("in (0, 2)", lambda value: 0 < value < 2)
 
 
@@ -48,9 +50,32 @@ def optional(check: Check) -> Check:
 
 def flag(name: str, value: Any) -> bool:
     """True or False."""
-    if not isinstance(value, Integral | np.bool_) or value not in (0, 1):
+    if not isinstance(value, Real | np.bool_) or value not in (0, 1):
         raise ValueError(f"{name} must be True or False, got {value!r}")
     return bool(value)
+
+
+def like(default: Any) -> Check:
+    """The check that a default implies: a flag or a finite number. A count stays an integer."""
+    if isinstance(default, bool):
+        return flag
+
+    def check(name: str, value: Any) -> float:
+        number = finite(name, value)
+        return int(number) if isinstance(default, Integral) and number.is_integer() else number
+
+    return check
+
+
+def seed(name: str, value: Any) -> Any:
+    """What seeds NumPy's generator: None, or one or more whole numbers."""
+    if isinstance(value, Real) and not isinstance(value, Integral) and float(value).is_integer():
+        value = int(float(value))
+    try:
+        np.random.default_rng(value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a whole number, 0 or more, got {value!r}") from None
+    return value
 
 
 def sample_type(dtype: Any) -> np.dtype:

@@ -2,11 +2,27 @@
 """Signals, channels and measures that the filter tests share."""
 
 import numpy as np
-from gnuradio.sparls.filters import make_filter
+from gnuradio.sparls.filters import ALGORITHMS, Filter, make_filter
 from scipy import signal
 
 DTYPES = (np.complex64, np.float32)
 NOISE_VAR = 1e-3
+
+
+class PlainLms(Filter):
+    """A user's filter, which must pass the tests of the interface as the package's own do."""
+
+    step = 0.004
+
+    @classmethod
+    def suggest(cls, num_taps, input_power, noise_var):
+        return {"step": 0.1 / (num_taps * input_power)}
+
+    def update(self, taps, window, error):
+        return taps + self.step * error * window.conj()
+
+
+KINDS = ALGORITHMS | {"plain lms": PlainLms}
 
 
 def white(shape, seed, dtype=np.complex64):
@@ -60,7 +76,7 @@ def scene(n, num_taps=24, dtype=np.complex64, *, num_inputs=1, num_paths=3, seed
 def build(name, num_taps=24, dtype=np.complex64, *, level=1.0, **arguments):
     """A filter with the suggested settings for a :func:`scene`, ``level`` times as strong."""
     powers = {"input_power": level**2, "noise_var": NOISE_VAR * level**2}
-    return make_filter(name, num_taps, dtype=dtype, **powers | arguments)
+    return make_filter(KINDS.get(name, name), num_taps, dtype=dtype, **powers | arguments)
 
 
 def power(values):

@@ -7,7 +7,7 @@ import signal
 
 import numpy as np
 import pytest
-from filters.streams import build, scene
+from filters.streams import KINDS, build, scene
 from gnuradio.sparls.filters import ALGORITHMS
 from gnuradio.sparls.kernels.jit import _interruptible
 
@@ -39,7 +39,7 @@ MISTAKES = {
     "taps is complex": lambda f: setattr(f, "taps", np.full(24, 1j)),
     "no live parameter 'num_taps'": lambda f: f.configure(num_taps=3),
 }
-every_filter = pytest.mark.parametrize("name", ALGORITHMS)
+every_filter = pytest.mark.parametrize("name", KINDS)
 
 
 @pytest.fixture
@@ -61,7 +61,7 @@ def test_a_refused_call_changes_nothing(running):
             mistake(running)
 
 
-@every_filter
+@pytest.mark.parametrize("name", ALGORITHMS)
 def test_a_parameter_out_of_range_is_refused_and_takes_no_other_with_it(name, running):
     others = {"forgetting": 0.5} if "forgetting" in running.parameters else {}
     for parameter in running.parameters.keys() & OUT_OF_RANGE.keys():
@@ -85,7 +85,7 @@ def test_a_filter_of_no_possible_shape_is_refused(name, argument, values):
     arguments = {"num_taps": 8, **build(name).parameters}
     for value in values:
         with pytest.raises(ValueError, match=f"{argument} must be .*, got "):
-            ALGORITHMS[name](**arguments | {argument: value})
+            KINDS[name](**arguments | {argument: value})
 
 
 @every_filter
@@ -103,7 +103,9 @@ def test_an_unknown_algorithm_is_answered_with_the_known_ones():
         build("kalman")
 
 
-@pytest.mark.parametrize(("name", "value"), [("gamma", 3), ("step", 0.1), ("adapt", "no")])
+@pytest.mark.parametrize(
+    ("name", "value"), [("gamma", 3), ("step", 0.1), ("adapt", "no"), ("forgeting", 1)]
+)
 def test_an_assignment_that_would_do_nothing_is_refused(name, value):
     with pytest.raises(ValueError, match=name):
         setattr(build("auto"), name, value)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from filters.streams import (
     DTYPES,
+    KINDS,
     NOISE_VAR,
     above_noise_db,
     build,
@@ -27,6 +28,7 @@ from hypothesis import strategies as st
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 every_filter = pytest.mark.parametrize("name", ALGORITHMS)
+a_users_filter_too = pytest.mark.parametrize("name", KINDS)
 both_types = pytest.mark.parametrize("dtype", DTYPES)
 BEFORE, AFTER = 10_000, 5000
 
@@ -43,7 +45,7 @@ def assert_recovers(f, new, x, d):
     assert db(error[-1000:], fresh[-1000:]) < 1.5
 
 
-@every_filter
+@a_users_filter_too
 @both_types
 @pytest.mark.parametrize("where", ["x", "d", "both"])
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -3e38])
@@ -63,7 +65,7 @@ def test_bad_samples_are_counted_reported_once_and_skipped(name, bad, where, dty
         assert db(error[gone], clean[gone]) < 0.5
 
 
-@every_filter
+@a_users_filter_too
 def test_a_bad_sample_on_one_input_of_several_is_skipped(name):
     x, d, _ = scene(4000, 10, num_inputs=3)
     x[2, 3000] = np.nan
@@ -194,7 +196,7 @@ def test_lms_says_so_when_a_step_up_makes_it_diverge():
 LEVELS = st.sampled_from([0, 1e-44, 1e-25, 1e-15, 1e-6, 1, 1e6, 3e13, 1e30, np.nan])
 
 
-@every_filter
+@a_users_filter_too
 @given(
     dtype=st.sampled_from(DTYPES),
     stretches=st.lists(

@@ -5,7 +5,8 @@ from typing import Any
 
 from .. import checks
 from .auto import AutoSparls
-from .base import AdaptiveFilter
+from .base import MAX_INPUTS, AdaptiveFilter
+from .custom import Filter
 from .lms import Lms, Nlms
 from .rls import Rls
 from .sparls import Sparls
@@ -22,6 +23,7 @@ __all__ = [
     "ALGORITHMS",
     "AdaptiveFilter",
     "AutoSparls",
+    "Filter",
     "Lms",
     "Nlms",
     "Rls",
@@ -31,14 +33,20 @@ __all__ = [
 
 
 def make_filter(
-    name: str, num_taps: int, *, input_power: float, noise_var: float, **arguments: Any
+    name: str | type[AdaptiveFilter],
+    num_taps: int,
+    *,
+    input_power: float,
+    noise_var: float,
+    **arguments: Any,
 ) -> AdaptiveFilter:
-    """A filter by its name, with parameters that suit these powers unless they are given."""
-    if name not in ALGORITHMS:
+    """A filter by its name or class, with parameters that suit these powers unless given."""
+    kind = ALGORITHMS.get(name) if isinstance(name, str) else name
+    if not (isinstance(kind, type) and issubclass(kind, AdaptiveFilter)):
         raise ValueError(f"unknown algorithm {name!r}: choose from {', '.join(ALGORITHMS)}")
-    kind = ALGORITHMS[name]
+    num_taps = checks.whole(1, kind.max_taps)("num_taps", num_taps)
     suggested = kind.suggest(
-        checks.whole(1, kind.max_taps)("num_taps", num_taps) * arguments.get("num_inputs", 1),
+        num_taps * checks.whole(1, MAX_INPUTS)("num_inputs", arguments.get("num_inputs", 1)),
         checks.positive("input_power", input_power),
         checks.positive("noise_var", noise_var),
     )

@@ -3,6 +3,9 @@
 
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import wraps
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -14,7 +17,7 @@ from ..kernels.jit import Kernel
 
 MAX_INPUTS = 64
 RUNAWAY = 1e6  # an output this far above the peak power of d has diverged: delay against alarms
-_PARAMETERS = {"forgetting", "gamma", "alpha", "iterations", "step", "track_frequency"}
+LARGEST_OUTPUT = 1e70  # a power that leaves float32 too little room, whatever d is
 
 
 def record(**fields: DTypeLike) -> NDArray[Any]:
@@ -57,6 +60,18 @@ class AdaptiveFilter(ABC):
     _kernel: ClassVar[Kernel]
     _cure: ClassVar[str] = "check that x and d are sound"
     _state: Any
+    _sealed = False  # once it is made, a new public attribute is a misspelt or foreign parameter
+
+    def __init_subclass__(cls) -> None:
+        if (construct := vars(cls).get("__init__")) is None:
+            return
+
+        @wraps(construct)
+        def construct_and_seal(self: "AdaptiveFilter", *args: Any, **keywords: Any) -> None:
+            construct(self, *args, **keywords)
+            self._sealed = type(self).__init__ is construct_and_seal  # the outermost one
+
+        cls.__init__ = construct_and_seal  # type: ignore[method-assign]
 
     def __init__(self, num_taps: int, num_inputs: int, dtype: DTypeLike, **parameters: Any) -> None:
         self._num_inputs: int = checks.whole(1, MAX_INPUTS)("num_inputs", num_inputs)
@@ -121,7 +136,7 @@ class AdaptiveFilter(ABC):
         for name in changes.keys() - self._checks.keys():
             raise ValueError(
                 f"{type(self).__name__} has no live parameter {name!r}; "
-                f"it has {', '.join(self._checks)}"
+                f"it has {', '.join(self._checks) or 'none'}"
             )
         return {name: self._checks[name](name, value) for name, value in changes.items()}
 
@@ -190,12 +205,12 @@ class AdaptiveFilter(ABC):
         raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in self._checks:
+        if name in self._checks and "_parameters" in vars(self):
             self.configure(**{name: value})
         elif name == "adapt":
             object.__setattr__(self, name, checks.flag(name, value))
-        elif name in _PARAMETERS:  # of another filter: it would be accepted, and do nothing
-            self.validate(**{name: value})
+        elif name[0] != "_" and self._sealed and not hasattr(self, name):
+            self.validate(**{name: value})  # refuses it, where Python would let it do nothing
         else:
             object.__setattr__(self, name, value)
 
@@ -205,6 +220,15 @@ class AdaptiveFilter(ABC):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._load_kernels()
+
+    @contextmanager
+    def _unsealed(self) -> Iterator[None]:
+        """Let a subclass's own code add attributes."""
+        sealed, self._sealed = self._sealed, False
+        try:
+            yield
+        finally:
+            self._sealed = sealed
 
     @property
     def _shape(self) -> tuple[int, ...]:
