@@ -2,5 +2,6 @@
 """Simulated channels, on arrays."""
 
 from .jakes import JakesChannel
+from .links import LINKS, Link, LinkSignals, draw_link, link_name
 
-__all__ = ["JakesChannel"]
+__all__ = ["LINKS", "JakesChannel", "Link", "LinkSignals", "draw_link", "link_name"]
