@@ -29,12 +29,19 @@ def test_a_seed_repeats_and_no_noise_is_allowed(tmp_path, capsys):
     assert nmse(capsys, *arguments) == nmse(capsys, *arguments) < -40
 
 
+def test_a_standard_link_is_scored_in_its_band(tmp_path, capsys):
+    assert nmse(capsys, "--link", "hilly", "--out", tmp_path) < -30
+    assert main(["demo", "--link", "hf", "--taps", "50"]) == 1
+    assert "leave out --taps" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("flag", "value", "complaint"),
     [
         ("--samples", "0", "--samples must be at least"),
         ("--paths", "101", "num_paths must be"),
         ("--doppler", "50", "cycles a sample"),
+        ("--link", "LTE", "choose from LTE EVA 70 Hz"),
         ("--seed", "-1", "seed must be"),
         ("--out", "demo.txt", "--out must be"),
     ],

@@ -7,14 +7,15 @@ from functools import partial
 
 import numpy as np
 from gnuradio import gr
+from numpy.typing import ArrayLike
 
-from ..channels import JakesChannel
+from ..channels import LINKS, JakesChannel, link_name
 from .guard import Guarded
 from .messages import TapsPort
 
 
 class jakes_channel(Guarded, gr.sync_block):
-    """A few Rayleigh-fading paths of total power 1 at random delays, plus white noise.
+    """A few Rayleigh-fading paths of total power 1, plus white noise.
 
     The arguments are those of `JakesChannel`. After every ``taps_interval`` samples, port ``taps``
     publishes the true taps in the estimator's form.
@@ -23,16 +24,30 @@ class jakes_channel(Guarded, gr.sync_block):
     def __init__(
         self,
         num_taps: int,
-        num_paths: int,
+        num_paths: int | None,
         doppler: float,
         noise_var: float,
         seed: int | None,
         taps_interval: int = 1024,
+        *,
+        delays: ArrayLike | None = None,
+        powers_db: ArrayLike | None = None,
     ) -> None:
-        self._channel = JakesChannel(num_taps, num_paths, doppler, noise_var, seed)
-        self._latest = self._channel.taps
+        self.channel = JakesChannel(
+            num_taps, num_paths, doppler, noise_var, seed, delays=delays, powers_db=powers_db
+        )
+        self._latest = self.channel.taps
         super().__init__("sparls_jakes_channel", [np.complex64], [np.complex64])
-        self._port = TapsPort(self, taps_interval, num_taps)
+        self._port = TapsPort(self, taps_interval, self.channel.num_taps)
+
+    @classmethod
+    def from_link(
+        cls, name: str, noise_var: float, seed: int | None, taps_interval: int = 1024
+    ) -> "jakes_channel":
+        """The channel of a standard link, such as ``"LTE EVA 70 Hz"``, at that link's rate."""
+        link = LINKS[link_name(name)]
+        profile: dict = {"delays": link.delays(seed), "powers_db": link.powers_db}
+        return cls(link.num_taps, None, link.doppler, noise_var, seed, taps_interval, **profile)
 
     def taps(self) -> np.ndarray:
         """The true taps. Like every setter, this is safe from any thread."""
@@ -40,13 +55,13 @@ class jakes_channel(Guarded, gr.sync_block):
 
     def configure(self, **changes: float) -> None:
         """Change ``doppler`` or ``noise_var``. A ValueError leaves both as they were."""
-        trial = copy.copy(self._channel)
+        trial = copy.copy(self.channel)
         for name, value in changes.items():
             if name not in ("doppler", "noise_var"):
                 raise ValueError(f"only doppler and noise_var can change, got {name}")
             setattr(trial, name, value)
         for name, value in changes.items():
-            self.stage(partial(setattr, self._channel, name, value))
+            self.stage(partial(setattr, self.channel, name, value))
 
     def set_doppler(self, doppler: float) -> None:
         """Change the speed of the fading, in cycles a sample, with no jump in the taps."""
@@ -57,7 +72,7 @@ class jakes_channel(Guarded, gr.sync_block):
         self.configure(noise_var=noise_var)
 
     def work(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> int:
-        channel, port = self._channel, self._port
+        channel, port = self.channel, self._port
         x = inputs[0][: port.room()]
         stops = port.stops(len(x))
         taps = np.empty((len(stops), channel.num_taps), np.complex64)

@@ -109,7 +109,7 @@ def link_name(name: str) -> str:
 def draw_link(
     name: str, snr_db: float, seed: int | Sequence[int] | None = None, samples: int | None = None
 ) -> LinkSignals:
-    """Draw a link's waveform, fading and noise, for its usual length unless ``samples`` is given."""
+    """Draw a link's waveform, fading and noise, at its usual length unless told."""
     link = LINKS[link_name(name)]
     count = checks.optional(checks.whole(link.num_taps, 1 << 31))("samples", samples)
     count = count or link.num_samples

@@ -1,19 +1,34 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""``sparls demo``: noise through a sparse fading channel into the estimator, in GNU Radio."""
+"""``sparls demo``: a signal through a fading channel into the estimator, in GNU Radio."""
 
 import argparse
 import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..channels import LINKS, link_name
 from ..filters import ALGORITHMS, make_filter
+from ..sync.spectra import colour
 from ..taps_file import read_taps
 
 # Points on the learning curves, and the fewest samples that give a second half to score.
 SNAPSHOTS, MIN_SAMPLES = 200, 100
+# The channel without --link, and the length of its run.
+RANDOM_CHANNEL = {"taps": 100, "paths": 5, "doppler": 1e-4}
+SAMPLES = 200_000
+# A link's waveform is drawn once and looped, so that memory stays flat in a long run.
+LONGEST_WAVEFORM = 1 << 20
+
+
+class Paths(NamedTuple):
+    """Delays in samples, and the gains at the end of the run."""
+
+    delays: Any
+    gains: Any
 
 
 @dataclass(frozen=True)
@@ -24,44 +39,62 @@ class Outcome:
     offsets: np.ndarray
     true: np.ndarray
     found: np.ndarray
+    true_paths: Paths
+    found_paths: Paths | None  # from a filter that finds paths
+    spectrum: np.ndarray  # of x, with a mean of 1, at twice as many frequencies as there are taps
     seconds: float
 
+    def in_band(self, taps: np.ndarray) -> np.ndarray:
+        """The taps without their response where x has no power, which no filter can know."""
+        weights = np.sqrt(self.spectrum / self.spectrum.max())
+        return np.fft.ifft(np.fft.fft(taps, len(weights)) * weights)
+
     def nmse(self, rows: slice | int) -> float:
-        """The NMSE over some of the snapshots."""
-        true = self.true[rows]
-        return float(np.sum(np.abs(self.found[rows] - true) ** 2) / np.sum(np.abs(true) ** 2))
+        """The NMSE in the band of x, over some of the snapshots."""
+        true, found = self.in_band(self.true[rows]), self.in_band(self.found[rows])
+        return float(np.sum(np.abs(found - true) ** 2) / np.sum(np.abs(true) ** 2))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the flags."""
-    parser.formatter_class = argparse.ArgumentDefaultsHelpFormatter
-    add = parser.add_argument
-    add("--algorithm", choices=list(ALGORITHMS), default="auto", help="the adaptive filter")
-    add("--taps", type=int, default=100, help="the length of the channel and of the filter")
-    add("--paths", type=int, default=5, help="how many taps of the channel are not zero")
-    add("--doppler", type=float, default=1e-4, help="in cycles a sample")
-    add("--noise-var", type=float, default=1e-3, help="the noise power; the signal's is 1")
-    add("--samples", type=int, default=200_000, help="the length of the run")
-    add("--seed", type=int, default=0, help="fixes the signal, the channel and the noise")
-    add("--out", type=Path, default=Path("demo.png"), help="the picture, or a folder for it")
+
+    def add(flag: str, text: str, shown: object = "%(default)s", **options: Any) -> None:
+        parser.add_argument(flag, help=f"{text} (default: {shown})", **options)
+
+    add("--algorithm", "the adaptive filter", choices=list(ALGORITHMS), default="auto")
+    add(
+        "--link",
+        f"a standard link, by its name or a part of it: {', '.join(LINKS)}",
+        "white noise through paths at random delays",
+        metavar="NAME",
+    )
+    add("--taps", "the length of the channel and the filter", RANDOM_CHANNEL["taps"], type=int)
+    add("--paths", "how many taps of the channel are not zero", RANDOM_CHANNEL["paths"], type=int)
+    add("--doppler", "in cycles a sample", RANDOM_CHANNEL["doppler"], type=float)
+    add("--noise-var", "the noise power; the signal's is 1", type=float, default=1e-3)
+    add("--samples", "the length of the run", f"{SAMPLES}, or the link's own", type=int)
+    add("--seed", "fixes the signal, the channel and the noise", type=int, default=0)
+    add("--out", "the picture, or a folder for it", type=Path, default=Path("demo.png"))
 
 
 def run(args: argparse.Namespace) -> int:
     """Run the flowgraph, print its figures and save the picture."""
     from .demo_picture import picture_path, save_picture
 
+    scene = _fill_in_defaults(args)
     if args.samples < MIN_SAMPLES:
         raise ValueError(f"--samples must be at least {MIN_SAMPLES}, got {args.samples}")
     picture = picture_path(args.out)
     outcome = run_flowgraph(args)
     nmse_db = 10 * np.log10(outcome.nmse(slice(len(outcome.offsets) // 2, None)))
-    name = ALGORITHMS[args.algorithm].__name__
     title = (
-        f"{name}: {args.paths} paths among {args.taps} taps, "
-        f"Doppler {args.doppler:g}, noise {args.noise_var:g}"
+        f"{ALGORITHMS[args.algorithm].__name__}: {scene} among {args.taps} taps, "
+        f"Doppler {args.doppler:.3g}, noise {args.noise_var:g}"
     )
     print(title)
-    print(f"NMSE        {nmse_db:.1f} dB on the second half")
+    print(
+        f"NMSE        {nmse_db:.1f} dB on the second half{', in the band of x' * bool(args.link)}"
+    )
     print(f"Throughput  {args.samples / outcome.seconds / 1e6:.3g} MS/s, simulation included")
     picture.parent.mkdir(parents=True, exist_ok=True)
     save_picture(picture, outcome, title, args.noise_var)
@@ -69,34 +102,70 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
+def _fill_in_defaults(args: argparse.Namespace) -> str:
+    """Complete the flags from the link or the defaults, and return words for the channel."""
+    given = {name: value for name, value in vars(args).items() if value is not None}
+    if args.link is None:
+        vars(args).update(RANDOM_CHANNEL | {"samples": SAMPLES} | given)
+        return f"{args.paths} paths"
+    for name in sorted(given.keys() & RANDOM_CHANNEL):
+        raise ValueError(f"--link sets the channel: leave out --{name}")
+    args.link = link_name(args.link)
+    link = LINKS[args.link]
+    args.taps, args.doppler = link.num_taps, link.doppler
+    args.samples = given.get("samples", link.num_samples)
+    return f"{args.link}, {len(link.powers_db)} paths"
+
+
 def run_flowgraph(args: argparse.Namespace) -> Outcome:
     """Source, channel and estimator in the scheduler, with both sets of taps recorded."""
-    from ..blocks import (
-        estimator,
-        jakes_channel,
-        taps_sink,
-    )  # first, as it explains what is missing
+    from ..blocks import estimator, jakes_channel  # first, as it explains what is missing
 
     from gnuradio import analog, blocks, gr  # isort: skip
 
     interval = max(1, args.samples // SNAPSHOTS)
-    channel = jakes_channel(
-        args.taps, args.paths, args.doppler, args.noise_var, args.seed, interval
-    )
+    if args.link:
+        channel = jakes_channel.from_link(args.link, args.noise_var, args.seed, interval)
+        rng = np.random.default_rng([args.seed, 1])
+        x = LINKS[args.link].waveform.draw(rng, min(args.samples, LONGEST_WAVEFORM))
+        source, spectrum = blocks.vector_source_c(x, True), colour(x, 2 * args.taps)
+    else:
+        channel = jakes_channel(
+            args.taps, args.paths, args.doppler, args.noise_var, args.seed, interval
+        )
+        # GNU Radio takes a seed of 0 to mean the time of day.
+        source = analog.noise_source_c(analog.GR_GAUSSIAN, 1, args.seed % (2**31 - 1) + 1)
+        spectrum = np.ones(2 * args.taps)
     f = make_filter(args.algorithm, args.taps, input_power=1, noise_var=args.noise_var or 1e-9)
     block, errors = estimator(f, interval), blocks.vector_sink_c()
-    # GNU Radio takes a seed of 0 to mean the time of day.
-    source = analog.noise_source_c(analog.GR_GAUSSIAN, 1, args.seed % (2**31 - 1) + 1)
     head = blocks.head(gr.sizeof_gr_complex, args.samples)
     flowgraph = gr.top_block()
     flowgraph.handle_sigint = False
     flowgraph.connect(source, head, (block, 0), errors)
     flowgraph.connect(head, channel, (block, 1))
+    (true, found), seconds = _record_taps(flowgraph, channel, block)
+    paths = getattr(f, "paths", None)
+    return Outcome(
+        np.array(errors.data()),
+        found.offsets,
+        true.taps,
+        found.taps,
+        Paths(channel.channel.delays, channel.channel.gains),
+        None if paths is None else Paths([p.delay for p in paths], [p.gain for p in paths]),
+        spectrum,
+        seconds,
+    )
+
+
+def _record_taps(flowgraph: Any, *publishers: Any) -> tuple[list[Any], float]:
+    """Run the flowgraph. Return what each block published, and the time that it took."""
+    from ..blocks import taps_sink
+
     with tempfile.TemporaryDirectory() as folder:
-        files = Path(folder, "true.npz"), Path(folder, "found.npz")
+        files = [Path(folder, f"{number}.npz") for number in range(len(publishers))]
         sinks = [taps_sink(file) for file in files]
-        flowgraph.msg_connect(channel, "taps", sinks[0], "taps")
-        flowgraph.msg_connect(block, "taps", sinks[1], "taps")
+        for publisher, sink in zip(publishers, sinks, strict=True):
+            flowgraph.msg_connect(publisher, "taps", sink, "taps")
         began = time.perf_counter()
         try:
             flowgraph.run()
@@ -104,8 +173,7 @@ def run_flowgraph(args: argparse.Namespace) -> Outcome:
         finally:
             flowgraph.stop()
             flowgraph.wait()
-        for part in (channel, block, *sinks):
+        for part in (*publishers, *sinks):
             if part.failure is not None:
                 raise part.failure
-        true, found = map(read_taps, files)
-    return Outcome(np.array(errors.data()), found.offsets, true.taps, found.taps, seconds)
+        return [read_taps(file) for file in files], seconds
