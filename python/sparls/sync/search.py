@@ -19,7 +19,8 @@ from .spectra import bands, colour, power, stretch, tapered, vertex, whiten
 MAX_OFFSET = 0.055  # cycles a sample: 5% and a margin. The cost grows in proportion.
 _FIRST_PROBE, _GROWTH = 512, 4  # samples: a strong signal is found at the cost of the first
 _TIE = 0.7  # peaks within this ratio of the best are its equals, as a chirp or a loop gives
-_RIDGE = 0.9  # the same, once the offset is refined and no grid costs a peak some height
+_STRADDLE = 0.3  # the same on the scan's grid, which may miss a peak in both delay and offset
+_RIDGE = 0.9  # the same, once the offset is refined
 _FLOOR = 0.03  # whitening lifts no band below this share of the mean: sharp peaks against noise
 _RIPPLE = 4.0  # what multipath may add to a band. Whitening that would give each path ghosts.
 
@@ -143,7 +144,7 @@ def _detect(surface: Ambiguity, max_offset: float, false_alarm: float) -> list[f
     offsets, peaks, means = surface.scan(max_offset)
     level = threshold(false_alarm / 2, surface.lags * len(offsets))
     if peaks.max() >= level:
-        equals = offsets[peaks >= max(level, _TIE * peaks.max())]
+        equals = offsets[peaks >= max(level, _STRADDLE * peaks.max())]
         return sorted({equals[np.abs(equals).argmin()], offsets[peaks.argmax()]}, key=abs)
     if len(offsets) < 16:  # too few to show what chance gives
         return []
@@ -169,7 +170,7 @@ def _refine(
     sums = [np.add.reduceat(stretch(other, first + lag, len(own)) * turned, edges) for lag in lags]
     size = fft.next_fast_len(8 * len(edges))
     spectra, shifts = power(fft.fft(sums, size)), fft.fftfreq(size, run)
-    allowed = np.abs(shifts) <= 1 / length
+    allowed = np.abs(shifts) <= 1.5 / length
     spectrum, envelope = spectra.sum(axis=0), spectra.max(axis=0)
     peak = np.argmax(spectrum * allowed)
     ridge = _equals(envelope * allowed, _RIDGE)
