@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "AutoSparls": "filters",
+    "Filter": "filters",
     "Lms": "filters",
     "Nlms": "filters",
     "Rls": "filters",

@@ -4,12 +4,10 @@
 import copy
 
 import numpy as np
-import pmt
 import pytest
 from blocks.flowgraphs import finish, listen, noise, power_db, run, signals, source, tag
 from gnuradio import blocks, channels, gr
 from gnuradio.sparls.blocks import estimator, jakes_channel
-from gnuradio.sparls.blocks.messages import read_taps_message, taps_messages
 from gnuradio.sparls.channels import JakesChannel
 from gnuradio.sparls.filters import ALGORITHMS, Nlms, make_filter
 from hypothesis import given
@@ -34,6 +32,10 @@ def test_streams_and_messages_equal_the_filter_on_arrays(name, dtype):
         assert taps.dtype == dtype
         np.testing.assert_array_equal(taps, f.taps)
         np.testing.assert_array_equal(fields.pop("support"), f.support)
+        if name == "auto":
+            paths = [(path.delay, path.gain) for path in f.paths]
+            sent = np.transpose([fields.pop("path_delays"), fields.pop("path_gains")])
+            np.testing.assert_allclose(sent, paths, atol=1e-5)
         expected = {"offset": end, "residual_power": np.mean(np.abs(errors[-1]) ** 2)}
         assert fields == pytest.approx(expected, rel=1e-4)
     error = np.concatenate([*errors, f.process(x[2800:], d[2800:])])
@@ -80,27 +82,6 @@ def test_any_chunking_interval_decimation_and_outputs(name, chunk, interval, dec
         np.testing.assert_array_equal(sent, taps[fields["offset"] - 1])
 
 
-@given(
-    size=st.integers(1, 70),
-    rows=st.integers(0, 4),
-    offset=st.integers(0, 2**62),
-    dtype=st.sampled_from([np.complex64, np.float32]),
-    density=st.floats(0, 1),
-)
-def test_messages_are_what_the_pmt_library_would_build(size, rows, offset, dtype, density):
-    taps = noise(rows * size, dtype=dtype).reshape(rows, size)
-    taps *= np.random.default_rng(size).random(taps.shape) < density  # leaves some -0.0
-    fields = {"offset": np.full(rows, offset), "power": np.arange(rows) / 3}
-    for row, message in zip(range(rows), taps_messages(taps, fields), strict=True):
-        support = np.flatnonzero(taps[row]).astype(np.int32)
-        entries = {"support": support, "power": row / 3, "offset": offset}
-        expected = pmt.cons(pmt.to_pmt(entries), pmt.to_pmt(taps[row]))
-        assert pmt.is_pdu(message)
-        assert pmt.equal(message, expected)
-        read, at = read_taps_message(expected)
-        assert (read.tolist(), at) == (taps[row].tolist(), offset)
-
-
 def test_several_references_come_before_d():
     (x0, d0, h0), (x1, d1, h1) = signals(4000), signals(4000, seed=5)
     f = new(num_inputs=2)
@@ -129,6 +110,17 @@ def test_a_carrier_offset_is_in_the_message():
     d *= np.exp(2j * np.pi * -0.002 * np.arange(len(d)))
     result = run(estimator(new("auto", track_frequency=True)), [x, d])
     assert result.messages[-1][0]["frequency_offset"] == pytest.approx(-0.002, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("delay", "cure"), [(-3, "in, align the streams"), (5, None), (40, "taps above 40")]
+)
+def test_it_warns_once_of_a_path_outside_its_window(delay, cure, capfd):
+    x, d, _ = signals(140_000)
+    run(estimator(Nlms(16, step=0.1), 0.0), [x, d + 0.05j * np.roll(x, delay)], vlens=())
+    log = "".join(capfd.readouterr())
+    assert log.count(f"at a delay of {delay} samples") == log.count("Delay Aligner") == bool(cure)
+    assert not cure or cure in log
 
 
 @pytest.mark.parametrize("decimation", [1, 4])

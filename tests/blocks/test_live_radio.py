@@ -261,7 +261,8 @@ def test_work_can_be_called_outside_a_flowgraph():
 EVERY_BLOCK = """
 import sys
 from gnuradio import analog, blocks, gr, sparls
-from gnuradio.sparls.filters import ALGORITHMS, jit, make_filter
+from gnuradio.sparls.filters import ALGORITHMS, make_filter
+from gnuradio.sparls.kernels import jit
 
 tb, x, d = gr.top_block(), blocks.head(8, 6000), blocks.rotator_cc(0.01)
 channel, aligner = sparls.jakes_channel(100, 100, 0, 1e-4, 0), sparls.aligner(200)

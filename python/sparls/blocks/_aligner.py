@@ -10,9 +10,9 @@ import pmt
 from gnuradio import gr
 from numpy.typing import DTypeLike
 
-from ..checks import sample_type
+from ..checks import sample_type, whole
 from .delay_lock import DelayLock
-from .guard import Guarded, whole_number
+from .guard import Guarded
 
 DELAY_TAG = "bulk_delay"
 # The most for num_taps and max_delay. A search this wide takes seconds and most of a gigabyte.
@@ -43,8 +43,8 @@ class aligner(Guarded, gr.sync_block):
     def __init__(
         self, num_taps: int, max_delay: int = 16384, *, dtype: DTypeLike = np.complex64
     ) -> None:
-        num_taps = whole_number("num_taps", num_taps, 1, MAX_DELAY)
-        self._max_delay = whole_number("max_delay", max_delay, 1, MAX_DELAY)
+        num_taps = whole(1, MAX_DELAY)("num_taps", num_taps)
+        self._max_delay = whole(1, MAX_DELAY)("max_delay", max_delay)
         dtype = sample_type(dtype)
         super().__init__("sparls_aligner", [dtype] * 2, [dtype] * 2)
         self.use_large_chunks(2)

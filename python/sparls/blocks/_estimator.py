@@ -11,11 +11,14 @@ import numpy as np
 from gnuradio import gr
 from numpy.typing import ArrayLike
 
+from .. import checks
 from ..filters import AdaptiveFilter
+from ..filters.base import Snapshots
+from ..sync.power_meter import PowerMeter
+from ..sync.window import WindowMonitor
 from ..taps_file import read_taps
-from .guard import Guarded, whole_number
-from .kernels import PowerMeter
-from .messages import TapsPort, read_control
+from .guard import Guarded
+from .messages import TapsPort, paths_of, read_control
 from .tags import TagRouter
 
 # The longest call aimed for. Less answers stop() and setters sooner, and costs a slow filter more.
@@ -26,12 +29,13 @@ FIRST_CHUNK = 256
 MAX_DECIMATION = 1 << 22
 
 
-class estimator(Guarded, gr.sync_block):
+class estimator(Guarded, gr.basic_block):
     """Estimate the channel from the reference x to the received d.
 
     Inputs: x (one port for each of ``f.num_inputs``), then d. Outputs, all optional: the error,
     the filter's output, and the taps as vectors. Port ``taps`` publishes the estimate, and port
-    ``control`` takes a dict of the changes that `configure` takes.
+    ``control`` takes a dict of the changes that `configure` takes. The block warns, once, if part
+    of the impulse response lies just outside its taps.
 
     Parameters
     ----------
@@ -65,7 +69,7 @@ class estimator(Guarded, gr.sync_block):
         if isinstance(f, type) or not hasattr(f, "process"):
             raise TypeError(f"f must be a filter, such as sparls.AutoSparls(100), got {f!r}")
         self.filter = f
-        self._decimation = whole_number("decimation", decimation, 1, MAX_DECIMATION)
+        self._decimation = checks.whole(1, MAX_DECIMATION)("decimation", decimation)
         self._latest = f.taps
         size = self._latest.size
         super().__init__(
@@ -81,6 +85,7 @@ class estimator(Guarded, gr.sync_block):
         )
         self._chunk = FIRST_CHUNK
         self._meter = PowerMeter()
+        self._monitor: WindowMonitor | None = WindowMonitor(self._latest.shape[-1])
         initial = {"taps": initial_taps, "adapt": adapt}
         self.configure(**{name: value for name, value in initial.items() if value is not None})
 
@@ -167,16 +172,15 @@ class estimator(Guarded, gr.sync_block):
     def on_start(self) -> None:
         self._latest = self.filter.taps
 
-    # A sync block with the three methods that make it decimate.
-
-    def fixed_rate_noutput_to_ninput(self, noutput_items: int) -> int:
-        return noutput_items * self._decimation
-
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
-        return [min(noutput_items * self._decimation, 2**31 - 1)] * ninputs
+        # Asking for more would make the scheduler call again and again, halving its request.
+        return [self._decimation] * ninputs
 
-    def consume_items(self, nitems: int) -> None:
-        self.gateway.consume_each(nitems * self._decimation)
+    def general_work(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> int:
+        n = min([*map(len, inputs), *(len(port) * self._decimation for port in outputs)])
+        count = self.work([port[:n] for port in inputs], outputs)
+        self.gateway.consume_each(count * self._decimation)
+        return count
 
     def work(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> int:
         began, step, room = time.perf_counter(), self._decimation, self._port.room()
@@ -197,10 +201,7 @@ class estimator(Guarded, gr.sync_block):
         if outputs and step > 1:
             outputs[0][:count] = error[::step]
         if len(outputs) > 1:
-            with np.errstate(all="ignore"):
-                output = np.subtract(inputs[-1][:n:step], error[::step], out=outputs[1][:count])
-            if not np.isfinite(output.view(np.float32)).all():
-                output[~np.isfinite(output)] = 0
+            _subtract(inputs[-1][:n:step], error[::step], outputs[1][:count])
         self._chunk = int(n * WORK_SECONDS / max(time.perf_counter() - began, 1e-6))
         return count
 
@@ -216,35 +217,57 @@ class estimator(Guarded, gr.sync_block):
         if vectors is not None:
             ends = np.arange(step - start % step, len(d) + 1, step)
             stops = np.union1d(stops, ends)
-        taps, status = _trace(f, x if len(x) > 1 else x[0], d, error, stops)
-        self._latest = taps[-1].reshape(self._latest.shape).copy()
+        found = _snapshots(f, x if len(x) > 1 else x[0], d, error, stops)
+        self._latest = found.taps[-1].reshape(self._latest.shape).copy()
         rows: Any = slice(len(due))
         if vectors is not None:
-            vectors[start // step :][: len(ends)] = taps[stops.searchsorted(ends)]
+            vectors[start // step :][: len(ends)] = found.taps[stops.searchsorted(ends)]
             rows = stops.searchsorted(due)
         if port.heard:
             # No more than is needed: each entry costs a fast filter 1% of its speed.
             fields = {"residual_power": self._meter.measure(error, due)}
             if getattr(f, "track_frequency", False):
-                fields["frequency_offset"] = status["frequency_offset"][rows]
+                fields["frequency_offset"] = found.status["frequency_offset"][rows]
             if f.num_inputs > 1:
                 fields["num_inputs"] = np.full(len(due), f.num_inputs)
-            port.publish(due, taps[rows], fields)
+            port.publish(due, found.taps[rows], fields, paths_of(found, rows))
         port.offset += len(d)
+        self._warn_of_missed_paths(x, error, found.status)
+
+    def _warn_of_missed_paths(self, x: list[np.ndarray], error: np.ndarray, status: Any) -> None:
+        if self._monitor is None:
+            return
+        offset = status["frequency_offset"][-1] if "frequency_offset" in status else 0.0
+        if missed := self._monitor.feed(x, error, offset):
+            size, self._monitor = self._monitor.num_taps, None
+            longer = f"raise the number of taps above {missed.delay}, or " * (missed.delay > 0)
+            self.logger.warn(
+                f"part of the channel lies outside taps 0 to {size - 1}: the error correlates with "
+                f"x at a delay of {missed.delay} samples. To take it in, {longer}align the "
+                "streams: put a Delay Aligner (sparls.aligner) before this block, or use the "
+                "Channel Sounder"
+            )
 
 
-def _trace(
+def _subtract(d: np.ndarray, error: np.ndarray, output: np.ndarray) -> None:
+    """The filter's output, which is 0 where d is not finite."""
+    with np.errstate(all="ignore"):
+        np.subtract(d, error, out=output)
+    if not np.isfinite(output.view(np.float32)).all():
+        output[~np.isfinite(output)] = 0
+
+
+def _snapshots(
     f: AdaptiveFilter, x: Any, d: np.ndarray, error: np.ndarray, stops: np.ndarray
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """``f.trace``, unless somebody has given the filter a ``process`` of their own."""
-    if getattr(f.process, "__func__", None) is AdaptiveFilter.process and hasattr(f, "trace"):
-        return f.trace(x, d, error, stops)
+) -> Snapshots:
+    """``f.snapshots``, unless somebody has given the filter a ``process`` of their own."""
+    if getattr(f.process, "__func__", None) is AdaptiveFilter.process:
+        return f.snapshots(x, d, error, stops)
     x, taps, found, start = np.asarray(x), [], [], 0
-    for end in [*stops.tolist(), len(d)]:
-        if end > start:
-            error[start:end] = f.process(x[..., start:end], d[start:end])
+    for end in stops.tolist():
+        error[start:end] = f.process(x[..., start:end], d[start:end])
         taps.append(f.taps.ravel())
         found.append(f.status())
         start = end
-    status = {name: np.array([row[name] for row in found[:-1]], float) for name in found[0]}
-    return np.array(taps, f.dtype)[:-1], status
+    status = {name: np.array([row[name] for row in found], float) for name in found[0]}
+    return Snapshots(np.array(taps, f.dtype), status)

@@ -1,7 +1,24 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""What makes a Python block safe in the scheduler: no hang, no dangling pointer, no race."""
+"""What makes a Python block safe in GNU Radio's scheduler: no hang, no dangling pointer, no race.
 
-import ctypes
+Each workaround here answers one behaviour of GNU Radio 3.10.
+
+An exception in ``work`` or in a message handler leaves ``run()`` hanging.
+    So both are wrapped: the block logs it, ends its stream, and stops the flowgraph.
+Setters run on the caller's thread, during ``work``.
+    So they are queued, and applied between two calls.
+The scheduler has only a bare pointer to a Python block, and crashes if Python frees it.
+    So the flowgraph is given a reference. ``connect`` does not tell a block which flowgraph that
+    is, and no call asks, so it is read off the call stack. Keeping every block for ever would be
+    plainer, but buffers are scarce shared memory, and a sweep would run out.
+A running flowgraph's destructor waits for its blocks while it holds the GIL, which they need.
+    So a finalizer stops the flowgraph first.
+A call into Python costs as much as thousands of samples, and a block cannot size its input buffers.
+    Only a decimator's rate enlarges them. So the block claims one while buffers are made.
+Up to 3.10.4 a Python block has no ``logger``.
+    So it makes its own.
+"""
+
 import inspect
 import threading
 import traceback
@@ -9,11 +26,8 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from numbers import Integral
-from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
 import pmt
 from gnuradio import gr
 
@@ -23,21 +37,8 @@ LARGE_CHUNK = 1 << 17
 # Seconds between a failure and stopping the flowgraph: time for finished output to drain.
 DRAIN_SECONDS = 0.5
 
-# The scheduler holds a bare pointer to a Python block, so somebody must hold a reference.
 _running: set["Guarded"] = set()
 _ownerless: set["Guarded"] = set()
-
-_address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-    ("PyCapsule_GetPointer", ctypes.pythonapi)
-)
-
-
-def whole_number(name: str, value: Any, least: int, most: int) -> int:
-    """Return ``value`` as an int, or raise a ValueError that names it."""
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole or not least <= value <= most:
-        raise ValueError(f"{name} must be a whole number from {least} to {most}, got {value!r}")
-    return int(value)
 
 
 class Guarded:
@@ -52,13 +53,13 @@ class Guarded:
 
     def __init__(self, name: str, in_sig: Any, out_sig: Any) -> None:
         super().__init__(name, in_sig, out_sig)  # type: ignore[call-arg]
+        self.logger = gr.logger(name)
         self.failure: Exception | None = None
         self._staged: deque[Callable[[], object]] = deque()
         self._state_lock = threading.RLock()
         self._flowgraph: Callable[[], Any] = lambda: None
         self._stopper: threading.Timer | None = None
         self._large_chunk = self._large_outputs = 0
-        self._pinned: dict[int, int] = {}  # by thread, what PyGILState_Release must be given
 
     def on_start(self) -> None:
         """Called on the block's thread whenever the flowgraph starts or is unlocked."""
@@ -94,7 +95,7 @@ class Guarded:
         try:
             self.configure(**changes)  # type: ignore[attr-defined]
         except (ValueError, OSError) as error:
-            self.gateway.logger.warn(f"ignored a change: {error}")
+            self.logger.warn(f"ignored a change: {error}")
 
     def listen(self, port: str, handler: Callable[[Any], object]) -> Callable[[Any], None]:
         """Add a message input, and return its guarded handler.
@@ -102,15 +103,14 @@ class Guarded:
         ``handler`` is a method of the block. A ValueError from it is logged, and drops only that
         message.
         """
-        # A cycle would keep the block's buffers, which are scarce shared memory, after its end.
-        block, method = weakref.proxy(self), handler.__name__
+        block, method = weakref.proxy(self), handler.__name__  # a cycle would keep the buffers
 
         def handle(message: Any) -> None:
             try:
                 block._apply_staged()
                 getattr(block, method)(message)
             except ValueError as error:
-                block.gateway.logger.warn(f"ignored a message on `{port}`: {error}")
+                block.logger.warn(f"ignored a message on `{port}`: {error}")
             except Exception as error:
                 block.fail(error)
 
@@ -120,14 +120,12 @@ class Guarded:
         self.gateway.set_msg_handler_pybind(pmt.intern(port), name)
         return handle
 
-    def use_large_chunks(self, num_outputs: int, decimation: int = 1) -> None:
-        """Enlarge the buffers on every input, and on the first ``num_outputs`` outputs.
+    def use_large_chunks(self, num_outputs: int, least: int = 1) -> None:
+        """Enlarge the buffers on every input, to twice ``least`` or more, and on the first outputs.
 
-        Only a decimator's claimed rate makes the scheduler enlarge the buffers upstream without
-        forcing a chunk size. The claim stands while buffers are made, and is withdrawn while the
-        block runs, so the block must forward tags by itself.
+        The rate that this claims would misplace tags, so the block must forward them by itself.
         """
-        self._large_chunk, self._large_outputs = max(LARGE_CHUNK, decimation), num_outputs
+        self._large_chunk, self._large_outputs = max(LARGE_CHUNK, least), num_outputs
         self.gateway.set_relative_rate(1, self._large_chunk)
         self.gateway.set_tag_propagation_policy(gr.TPP_DONT)
         for port in range(num_outputs):
@@ -139,7 +137,7 @@ class Guarded:
             return
         self.failure = error
         details = "" if isinstance(error, OSError) else "\n" + traceback.format_exc()
-        self.gateway.logger.error(f"stopping the flowgraph: {error!r}{details}")
+        self.logger.error(f"stopping the flowgraph: {error!r}{details}")
         # The end of the stream reaches neither a message source nor an unconnected branch.
         self._stopper = threading.Timer(DRAIN_SECONDS, self._stop_flowgraph)
         self._stopper.daemon = True
@@ -170,8 +168,6 @@ class Guarded:
         if self.failure is None:
             try:
                 self._apply_staged()
-                if isinstance(self, gr.sync_block):
-                    return _sync_work(self, *arguments)
                 return super().handle_general_work(*arguments)  # type: ignore[misc]
             except Exception as error:
                 self.fail(error)
@@ -180,8 +176,6 @@ class Guarded:
     def start(self) -> bool:
         with self._state_lock:
             _running.add(self)
-            # Or the gateway makes and frees a Python thread state for every call: 40% of its cost.
-            self._pinned[threading.get_ident()] = ctypes.pythonapi.PyGILState_Ensure()
             self.failure = None
             if self._stopper is not None:
                 self._stopper.cancel()
@@ -206,17 +200,12 @@ class Guarded:
                 # GNU Radio keeps a buffer's size as its maximum, and then ignores the minimum.
                 if self.gateway.max_output_buffer(port) >= 2 * LARGE_CHUNK:
                     self.gateway.set_max_output_buffer(port, -1)
-            if threading.get_ident() in self._pinned:
-                ctypes.pythonapi.PyGILState_Release(self._pinned.pop(threading.get_ident()))
             _running.discard(self)
         return True
 
 
 def _end_abandoned(flowgraph: Any, block: "weakref.ref[Guarded]") -> None:
-    """Stop a flowgraph that still runs when the script drops it, or exits.
-
-    Its destructor would wait for the block while holding the GIL, which the block needs.
-    """
+    """Stop a flowgraph that still runs when the script drops it, or exits."""
     if block() not in _running:
         return
     gr.top_block_stop_unlocked(flowgraph)
@@ -229,33 +218,11 @@ def _end_abandoned(flowgraph: Any, block: "weakref.ref[Guarded]") -> None:
         gr.top_block_wait_unlocked(flowgraph)
 
 
-def _sync_work(block: Any, count: int, _: Any, inputs: list[Any], outputs: list[Any]) -> int:
-    """What the gateway does for a sync block, without defining a class for each buffer."""
-    done: int = block.work(
-        _arrays(inputs, block.in_sig(), block.fixed_rate_noutput_to_ninput(count)),
-        _arrays(outputs, block.out_sig(), count),
-    )
-    block.consume_items(done)
-    return done
-
-
-def _arrays(capsules: list[Any], signature: Any, count: int) -> list[np.ndarray]:
-    """The scheduler's buffers, as arrays of ``count`` items."""
-    arrays = []
-    for capsule, item in zip(capsules, signature.port_types(len(capsules)), strict=True):
-        layout = {"typestr": item.base.str, "shape": (count, *item.shape), "version": 3}
-        layout["data"] = _address(capsule, None), False
-        arrays.append(np.asarray(SimpleNamespace(__array_interface__=layout)))
-    return arrays
-
-
 def _connecting_flowgraph() -> Any:
     """The top block whose ``connect`` or ``msg_connect`` is on the stack, or None."""
-    frame = inspect.currentframe()
-    while frame is not None:
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
         if frame.f_globals.get("__name__") == gr.hier_block2.__module__:
             caller = frame.f_locals.get("self")
             if caller is not None:
                 return caller if isinstance(caller, gr.top_block) else None
-        frame = frame.f_back
     return None

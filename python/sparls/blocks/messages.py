@@ -1,25 +1,18 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The one definition of the ``taps`` and ``control`` messages.
-
-Every call into the PMT bindings costs about a microsecond, and a vector costs far more. So taps
-messages are laid out in PMT's wire format, many at a time, and each is made by a single call.
-"""
+"""The one definition of the ``taps`` and ``control`` messages."""
 
 import time
 import weakref
 from collections.abc import Mapping
-from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pmt
 
-from .guard import whole_number
-from .kernels import lay_out
+from .. import checks
+from . import wire
 
 TAPS = pmt.intern("taps")
-OFFSET = pmt.intern("offset")
-NUM_INPUTS = pmt.intern("num_inputs")
 MAX_INTERVAL = 1 << 62
 # Taps, and messages, that one call may publish or one recorder have waiting: memory against speed.
 BACKLOG_TAPS = 1 << 20
@@ -27,70 +20,62 @@ BACKLOG_MESSAGES = 1 << 10
 # Seconds to wait for a recorder that has fallen behind.
 RECORDER_SECONDS = 0.001
 
-# Type codes of the wire format, from pmt_serial_tags.h. Its numbers are big-endian.
-_ENTRY, _PAIR, _SYMBOL, _END = b"\x09", b"\x07", b"\x02", b"\x06"
-_INT64, _DOUBLE = b"\x0d", b"\x04"
-_S32VECTOR, _F32VECTOR, _C32VECTOR = b"\x0a\x05", b"\x0a\x08", b"\x0a\x0a"
-_VECTOR_HEADER_SIZE = 8  # the type, a 32-bit length, a count of padding bytes and one such byte
-_PADDING = b"\x01\x00"
-
 # The blocks that publishers wait for, because a message queue has no back-pressure of its own.
 recorders: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
 
-def taps_messages(taps: np.ndarray, fields: Mapping[str, np.ndarray]) -> list[Any]:
+class Paths(NamedTuple):
+    """The paths of several messages. Message j has the first ``counts[j]`` of row j."""
+
+    counts: np.ndarray
+    delays: np.ndarray  # float32, in samples from tap 0
+    gains: np.ndarray  # of the taps' type
+
+
+def paths_of(snapshots: Any, rows: Any = slice(None)) -> Paths | None:
+    """The paths in some rows of a filter's snapshots, if it finds paths."""
+    if snapshots.path_counts is None:
+        return None
+    return Paths(
+        snapshots.path_counts[rows], snapshots.path_delays[rows], snapshots.path_gains[rows]
+    )
+
+
+def taps_messages(
+    taps: np.ndarray, fields: Mapping[str, np.ndarray], paths: Paths | None = None
+) -> list[Any]:
     """One ``cons(dict, vector)`` for each row of ``taps``, which is complex64 or float32.
 
-    The dict has ``support`` and an entry for each of ``fields``, an int64 or float64 array with a
-    value for each row.
+    The dict has ``support``, the paths, and an entry for each of ``fields``: an array of counts,
+    floats or booleans with a value for each row.
     """
-    count, size = taps.shape
-    heads = _head_template(tuple((name, v.dtype.kind) for name, v in fields.items())).repeat(count)
-    for name, values in fields.items():
-        heads[name] = values
-    vector = _C32VECTOR if taps.dtype.kind == "c" else _F32VECTOR
-    middle = np.frombuffer(bytearray(_END + vector + size.to_bytes(4, "big") + _PADDING), np.uint8)
-    length_at = heads.itemsize - len(_PADDING) - 4
-    rows = heads.view(np.uint8).reshape(count, heads.itemsize)
-    wires = lay_out(rows, length_at, middle, np.ascontiguousarray(taps))
-    return list(map(pmt.deserialize_str, wires))
-
-
-@lru_cache
-def _head_template(fields: tuple[tuple[str, str], ...]) -> np.ndarray:
-    """A record of a message's bytes up to the support's indices, with a named slot a value."""
-    slots = [(name, *((_INT64, ">i8") if k == "i" else (_DOUBLE, ">f8"))) for name, k in fields]
-    data, offsets = _PAIR, []
-    for name, code, number in [*slots, ("support", _S32VECTOR, ">u4")]:
-        data += _ENTRY + _PAIR + _SYMBOL + len(name).to_bytes(2, "big") + name.encode() + code
-        offsets.append((name, number, len(data)))
-        data += bytes(np.dtype(number).itemsize)
-    data += _PADDING
-    layout, end = [], 0
-    for name, number, offset in offsets:
-        layout += [(f"before {name}", f"V{offset - end}"), (name, number)]
-        end = offset + np.dtype(number).itemsize
-    return np.frombuffer(data, [*layout, ("padding", f"V{len(_PADDING)}")])
+    entries: dict[str, Any] = {**fields, "support": wire.non_zero(taps)}
+    if paths is not None:
+        entries["path_delays"] = wire.Ragged(paths.counts, np.asarray(paths.delays, np.float32))
+        entries["path_gains"] = wire.Ragged(paths.counts, np.asarray(paths.gains, taps.dtype))
+    return wire.build(taps, entries)
 
 
 def read_taps_message(message: Any) -> tuple[np.ndarray, int | None]:
     """The taps, of shape (taps,) or (inputs, taps), and the offset if the message has one."""
-    vector = pmt.cdr(message) if pmt.is_pair(message) else message
-    if not (pmt.is_pdu(message) and (pmt.is_c32vector(vector) or pmt.is_f32vector(vector))):
-        raise ValueError("expected a pair of a dict and a c32vector or f32vector")
-    dtype = ">c8" if pmt.is_c32vector(vector) else ">f4"
-    taps = np.frombuffer(pmt.serialize_str(vector), dtype, offset=_VECTOR_HEADER_SIZE)
-    offset, num_inputs = (_whole_entry(pmt.car(message), key) for key in (OFFSET, NUM_INPUTS))
+    offset, num_inputs = read_count(message, "offset"), read_count(message, "num_inputs")
+    taps = wire.to_array(pmt.cdr(message))
     return taps if num_inputs in (None, 1) else taps.reshape(num_inputs, -1), offset
 
 
-def _whole_entry(entries: Any, key: Any) -> Any:
-    value = pmt.dict_ref(entries, key, pmt.PMT_NIL)
-    if pmt.is_integer(value):
+def read_entry(message: Any, name: str) -> Any:
+    """One entry of a ``taps`` message as a Python value, or None."""
+    if not pmt.is_pdu(message):
+        raise ValueError("expected a pair of a dict and a c32vector or f32vector")
+    value = pmt.dict_ref(pmt.car(message), pmt.intern(name), pmt.PMT_NIL)
+    if pmt.is_integer(value):  # the common cases, sooner
         return pmt.to_long(value)
-    if pmt.is_null(value):
-        return None
-    return whole_number(pmt.symbol_to_string(key), pmt.to_python(value), 0, MAX_INTERVAL)
+    return None if pmt.is_null(value) else pmt.to_python(value)
+
+
+def read_count(message: Any, name: str) -> int | None:
+    """An entry that must be a whole number, or None."""
+    return checks.optional(checks.whole(0, MAX_INTERVAL))(name, read_entry(message, name))
 
 
 def read_control(message: Any) -> dict[str, Any]:
@@ -121,7 +106,7 @@ class TapsPort:
     @staticmethod
     def checked(interval: int) -> int:
         """Validate an interval. 0 turns the messages off."""
-        return whole_number("taps_interval", interval, 0, MAX_INTERVAL)
+        return checks.whole(0, MAX_INTERVAL)("taps_interval", interval)
 
     def room(self) -> int:
         """How many samples the block may take now: 0 while a recorder is catching up."""
@@ -143,9 +128,15 @@ class TapsPort:
         first = self.interval - self.offset % self.interval
         return np.arange(first, n + 1, self.interval, dtype=np.int64)
 
-    def publish(self, stops: np.ndarray, taps: np.ndarray, fields: dict[str, np.ndarray]) -> None:
+    def publish(
+        self,
+        stops: np.ndarray,
+        taps: np.ndarray,
+        fields: dict[str, np.ndarray],
+        paths: Paths | None = None,
+    ) -> None:
         """Send a row of ``taps`` for each of ``stops``. The caller then advances ``offset``."""
         if len(stops):
             send = self._gateway.message_port_pub
-            for message in taps_messages(taps, {"offset": self.offset + stops, **fields}):
+            for message in taps_messages(taps, {"offset": self.offset + stops, **fields}, paths):
                 send(TAPS, message)
