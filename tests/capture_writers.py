@@ -3,7 +3,9 @@
 
 import json
 import struct
+import zlib
 
+import h5py
 import numpy as np
 import soundfile
 from scipy.io import savemat
@@ -88,6 +90,36 @@ def file_meta(detached, dtype="<f4"):
     return write
 
 
+def hdf5(path, signal):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("link/rx", data=signal, compression="gzip")
+        file["link"].attrs["sample_rate"] = RATE
+
+
+def mat_7_3(path, variables):
+    """MATLAB's layout: a text header, transposed doubles, and records for complex numbers."""
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            value = np.array(
+                np.atleast_2d(value).T, complex if np.iscomplexobj(value) else float, order="C"
+            )
+            file[name] = (
+                value.view([("real", "f8"), ("imag", "f8")]) if value.dtype.kind == "c" else value
+            )
+            file[name].attrs["MATLAB_class"] = np.bytes_("double")
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+def sdriq(bits):
+    def write(path, signal):
+        header = struct.pack("<IQQII", RATE, 435_000_000, 1_700_000_000_000, bits, 0)
+        values = np.rint(pairs(signal) * 2 ** (bits - 1)).astype("<i2" if bits == 16 else "<i4")
+        path.write_bytes(header + struct.pack("<I", zlib.crc32(header)) + values.tobytes())
+
+    return write
+
+
 def spreadsheet(path, signal):
     rows = [f"{v.real:.7f};{v.imag:.7f}".replace(".", ",") for v in signal]
     path.write_text("\r\n".join(["Messung für Kanal 1;", ";", "I;Q", *rows, ";"]), "utf-16")
@@ -101,6 +133,8 @@ FORMATS = {
     "a.iq": (raw("<f4"), 24, False),
     "a.cf64": (raw("<f8"), 24, False),
     "a.Sc16": (raw("<i2"), 16, False),
+    "a.cu16": (raw("<u2"), 16, False),
+    "a.complex32u": (raw("<u2"), 16, False),
     "a.cs8": (raw("i1"), 8, False),
     "a.cu8": (raw("u1"), 8, False),
     "a.sigmf-meta": (sigmf_pair, 16, True),
@@ -125,6 +159,12 @@ FORMATS = {
     "rows.npy": (lambda path, signal: np.save(path, pairs(signal).T.copy()), 24, False),
     "row.mat": (lambda path, signal: savemat(path, {"x": signal[None], "Fs": RATE}), 24, True),
     "column.mat": (lambda path, signal: savemat(path, {"x": signal[:, None]}), 24, False),
+    "7.3.mat": (lambda path, signal: mat_7_3(path, {"x": signal, "fs": RATE}), 24, True),
+    "a.h5": (hdf5, 24, True),
+    "hdf5.dat": (hdf5, 24, True),
+    "16.sdriq": (sdriq(16), 16, True),
+    "24.sdriq": (sdriq(24), 24, True),
+    "sdriq.bin": (sdriq(16), 16, True),
     "a.csv": (lambda path, signal: np.savetxt(path, pairs(signal), delimiter=","), 24, False),
     "excel.csv": (spreadsheet, 23, False),
 }

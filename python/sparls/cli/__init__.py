@@ -42,6 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, ImportError) as error:
         print(f"sparls {name}: {error}", file=sys.stderr)
         return 1
+    except MemoryError as error:
+        print(f"sparls {name}: {str(error) or 'there is not enough memory'}", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         print(f"sparls {name}: interrupted", file=sys.stderr)
         return 130

@@ -11,11 +11,20 @@ from typing import IO
 
 import numpy as np
 
-from .capture import INT24, Capture, file_frames, pick_channel, positive_rate
+from .capture import Capture, positive_rate
+from .channels import pick_channel
+from .frames import INT24, Extent, file_frames
 
-MAGICS = (b"RIFF", b"RF64", b"BW64")
-_EXTENSIBLE = 0xFFFE
-# By format tag and bytes a value.
+_MAGICS = (b"RIFF", b"RF64", b"BW64")
+_FIRST_CHUNK = 12  # After the magic, the file's length and "WAVE".
+_CHUNK_HEADER = struct.Struct("<4sI")  # Name and length.
+_FMT = struct.Struct("<HHI6xH")  # Format tag, channels, rate, bits a value.
+# This format tag says that the real one follows in the fmt chunk's extension.
+_EXTENSIBLE, _REAL_TAG = 0xFFFE, slice(24, 26)
+# This length says that the real one is in the ds64 chunk.
+_TOO_LONG, _REAL_LENGTH = 0xFFFFFFFF, slice(8, 16)
+_ID3V1_BYTES = 128  # A tag that players append, outside any chunk.
+# By format tag (1 for integers, 3 for floats) and bytes a value.
 _TYPES = {(1, 1): "u1", (1, 2): "<i2", (1, 3): INT24, (1, 4): "<i4", (3, 4): "<f4", (3, 8): "<f8"}
 # Chunks that are believed even when the file ends inside them.
 _KNOWN = (b"data", b"kiwi", b"LIST", b"id3 ", b"auxi")
@@ -24,15 +33,15 @@ _KNOWN = (b"data", b"kiwi", b"LIST", b"id3 ", b"auxi")
 def read(path: Path, choice: str | None) -> Capture:
     """Open a sound file. Stereo is I and Q, unless a channel is chosen."""
     with open(path, "rb") as file:
-        if file.read(4) not in MAGICS:
+        if file.read(4) not in _MAGICS:
             return _decode(path, choice)
-        header, extents, mended = _walk(file, path.stat().st_size)
-    if len(header) < 16 or not extents:
-        missing = "fmt" if len(header) < 16 else "data"
+        header, extents, mended = _read_chunks(file, path.stat().st_size)
+    if len(header) < _FMT.size or not extents:
+        missing = "fmt" if len(header) < _FMT.size else "data"
         raise ValueError(f"{path} is cut off or damaged: it has no {missing} chunk")
-    tag, channels, rate, _, _, bits = struct.unpack_from("<HHIIHH", header)
+    tag, channels, rate, bits = _FMT.unpack_from(header)
     if tag == _EXTENSIBLE:
-        tag = int.from_bytes(header[24:26], "little")
+        tag = int.from_bytes(header[_REAL_TAG], "little")
     code = _TYPES.get((tag, (bits + 7) // 8))
     if code is None or not channels:
         return _decode(path, choice)
@@ -52,41 +61,39 @@ def read(path: Path, choice: str | None) -> Capture:
     return capture
 
 
-def _walk(file: IO[bytes], end: int) -> tuple[bytes, list[tuple[int, int]], bool]:
+def _read_chunks(file: IO[bytes], end: int) -> tuple[bytes, list[Extent], bool]:
     """Return the fmt chunk, the extents of the samples, and whether a length was wrong."""
-
-    def chunk_at(at: int) -> tuple[bytes, int]:
+    header, extents, long_size, mended = b"", [], _TOO_LONG, False
+    at = _FIRST_CHUNK
+    while at + _CHUNK_HEADER.size <= end:
         file.seek(at)
-        head = file.read(8)
-        return head[:4], int.from_bytes(head[4:], "little")
-
-    def is_boundary(at: int) -> bool:
-        name, size = chunk_at(at)
-        if at + 8 > end or name in _KNOWN or name[:3] == b"ID3":
-            return True
-        if name[:3] == b"TAG" and end - at == 128:
-            return True
-        return all(32 <= letter < 127 for letter in name) and at + 8 + size <= end
-
-    header, extents, long_size, mended = b"", [], None, False
-    at = 12
-    while at + 8 <= end:
-        name, size = chunk_at(at)
-        at += 8
+        name, size = _CHUNK_HEADER.unpack(file.read(_CHUNK_HEADER.size))
+        at += _CHUNK_HEADER.size
         if name == b"fmt ":
-            header = file.read(min(size, 40))
+            header = file.read(min(size, _REAL_TAG.stop))
         elif name == b"ds64":
-            long_size = int.from_bytes(file.read(16)[8:], "little")
+            long_size = int.from_bytes(file.read(_REAL_LENGTH.stop)[_REAL_LENGTH], "little")
         elif name == b"data":
-            if size == 0xFFFFFFFF and long_size is not None:
-                size = long_size
-            if at + size > end or not (is_boundary(at + size) or is_boundary(at + size + size % 2)):
+            size = long_size if size == _TOO_LONG else size
+            ends = (at + size, at + size + size % 2)
+            if ends[0] > end or not any(_is_boundary(file, place, end) for place in ends):
                 size, mended = end - at, True
             extents.append((at, size))
         at += size
-        if size % 2 and is_boundary(at + 1):  # Not every writer pads to an even length.
+        if size % 2 and _is_boundary(file, at + 1, end):  # Not every writer pads to an even length.
             at += 1
     return header, extents, mended
+
+
+def _is_boundary(file: IO[bytes], at: int, end: int) -> bool:
+    """Say whether a chunk, a tag or the end of the file comes next."""
+    if at + _CHUNK_HEADER.size > end:
+        return True
+    file.seek(at)
+    name, size = _CHUNK_HEADER.unpack(file.read(_CHUNK_HEADER.size))
+    is_tag = name.startswith(b"ID3") or (name.startswith(b"TAG") and end - at == _ID3V1_BYTES)
+    is_word = name.isascii() and name.decode().isprintable()
+    return name in _KNOWN or is_tag or (is_word and at + _CHUNK_HEADER.size + size <= end)
 
 
 def _decode(path: Path, choice: str | None) -> Capture:

@@ -1,7 +1,10 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
+import tracemalloc
+
 import numpy as np
 import pytest
 from gnuradio.sparls import read_capture
+from gnuradio.sparls.captures.formats.tables import table as table_module
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -89,7 +92,12 @@ def test_columns_are_chosen_or_listed(tmp_path):
 
 @pytest.mark.parametrize(
     ("bad", "message"),
-    [("0.5,oops", "line 4: 'oops' is not a number"), ("0.5,", "line 4: a value is missing")],
+    [
+        ("0.5,oops", "line 4: 'oops' is not a number"),
+        ("0.5,", "line 4: a value is missing"),
+        ("#DIV/0!,0.5", "line 4: '#DIV/0!' is not a number"),
+        ("0,5,1,5", "line 4: it has more numbers"),
+    ],
 )
 def test_a_bad_cell_is_named_not_skipped(bad, message, tmp_path):
     lines = table("{i},{q}", "I,Q\n").split("\n")
@@ -129,3 +137,96 @@ def test_a_point_that_may_group_thousands_is_not_guessed(tmp_path):
 def test_an_empty_q_column_is_no_real_signal(tmp_path):
     with pytest.raises(ValueError, match="'Q' has no numbers"):
         read(tmp_path, table("{i},", "I,Q\n"))
+
+
+@pytest.mark.parametrize("row", ["{i}", "{t:.3f},{i}"])
+def test_a_leading_zero_is_a_sample(row, tmp_path):
+    first = "0\n" if row == "{i}" else "0,1\n"
+    samples = read(tmp_path, table(row, first).replace("0.000,", "0.0005,"))
+    assert samples.tolist() == [float(first[-2]), *VALUES.real]
+
+
+def test_a_first_row_that_may_be_the_header_of_pandas_gets_a_warning(tmp_path):
+    (tmp_path / "a.csv").write_text(table("{i},{q}", "0,1\n"))
+    assert "took '0 1' for a label" in read_capture(tmp_path / "a.csv").warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("head", "row", "first", "second"),
+    [
+        ("x-axis,2,4\nsecond,Volt,Volt\n", "{t:+E},{i:+E},{q:+E}", "2", "4"),
+        ("x-axis,2,1\n", "{t},{i},{q}", "2", "1"),
+        ("X,CH1,CH2,Start,Increment,\nSequence,Volt,Volt,-3e-3,5e-6\n", "{n},{i},{q},", "CH1", "2"),
+        ("CH1,CH2,Start,Increment,\nVolt,Volt,-6e-2,1e-4\n", "{i},{q},", "CH1", "CH2"),
+        ("Length,20\nSource,CH1,CH3\nSecond,Volt,Volt\n", " {t},{i},{q}", "CH1", "CH3"),
+        ("Model,MSO\nLabel,a,b\nTIME,CH1,CH2\n", "{t},{i},{q}", "ch1", "ch2"),
+        ("Time (s),Voltage (V),Voltage (V)\n", "{t},{i},{q}", "1", "2"),
+    ],
+)
+def test_the_channels_of_an_oscilloscope_go_by_its_own_names(head, row, first, second, tmp_path):
+    text = table(row, head)
+    np.testing.assert_array_equal(read(tmp_path, text, f":{first}"), VALUES.real)
+    np.testing.assert_array_equal(read(tmp_path, text, f":{second}"), VALUES.imag)
+    assert read_capture(f"{tmp_path}/a.csv:{first}").warnings == []
+    with pytest.raises(ValueError, match="several columns"):
+        read(tmp_path, text)
+
+
+def test_a_channel_that_was_not_saved_is_not_taken_for_a_position(tmp_path):
+    with pytest.raises(ValueError, match=r"no column '1'.*csv:2, .*csv:4"):
+        read(tmp_path, table("{t},{i},{q}", "x-axis,2,4\nsecond,Volt,Volt\n"), ":1")
+
+
+def test_settings_beside_the_first_samples(tmp_path):
+    text = table(",,,{t},{i},").replace(",,,", "Record Length,20,,", 1).replace(",,,", "a,b,,", 2)
+    np.testing.assert_array_equal(read(tmp_path, text), VALUES.real)
+
+
+@pytest.mark.parametrize("digits", [1, 3, 4])
+def test_times_that_repeat_after_rounding(digits, tmp_path):
+    values = np.resize(VALUES.real, 20_000)
+    text = "".join(f"{n / 48_000:.{digits}f},{value}\n" for n, value in enumerate(values))
+    np.testing.assert_array_equal(read(tmp_path, text), values)
+
+
+def test_a_silent_start_is_no_time_axis(tmp_path):
+    samples = read(tmp_path, "0,0\n" * 20_000 + table("{i},{q}"))
+    np.testing.assert_array_equal(samples, np.r_[np.zeros(20_000), VALUES])
+
+
+@pytest.mark.parametrize("row", ["{i};{q}", '"{i}";"{q}"', "{i}{q:+}i"])
+@pytest.mark.parametrize("decimal", ".,")
+def test_both_parsers_agree_across_blocks(row, decimal, tmp_path, monkeypatch):
+    monkeypatch.setattr(table_module, "_BLOCK_LINES", 7)
+    part = table(row).replace(".", decimal)
+    text = part + "# a comment\n" + part.replace("-", "\u2212") + "\n" + part + "End\n" * 9
+    np.testing.assert_array_equal(read(tmp_path, text), np.tile(VALUES, 3))
+    assert read_capture(tmp_path / "a.csv").warnings[0].endswith("8 more after it")
+    with pytest.raises(ValueError, match="line 63: 'End' is not a number"):
+        read(tmp_path, text + part)
+
+
+def test_a_decimal_mark_that_changes_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="line 21: cannot tell the decimal mark"):
+        read(tmp_path, table("{i};{q}") + "0,5;0,25\n" + table("{i};{q}"))
+
+
+def test_i_and_q_saved_along_rows(tmp_path):
+    rows = [
+        ",".join(map(str, [name, *part]))
+        for name, part in zip("QI", (VALUES.imag, VALUES.real), strict=True)
+    ]
+    np.testing.assert_array_equal(read(tmp_path, "\n".join(["Run 7", *rows])), VALUES)
+
+
+def test_memory_grows_by_twice_the_samples(tmp_path):
+    def peak(rows):
+        (tmp_path / "a.csv").write_text(table("{t},{i},{q}", "") * (rows // len(VALUES)))
+        tracemalloc.start()
+        try:
+            assert len(read_capture(f"{tmp_path}/a.csv:1,2").samples) == rows
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert peak(200_000) - peak(50_000) < 2.2 * 150_000 * np.complex64().itemsize

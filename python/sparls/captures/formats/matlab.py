@@ -1,0 +1,105 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""MATLAB's files. Fields of structures are named with dots."""
+
+import math
+import re
+import struct
+import warnings
+import zlib
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from . import hdf5, signatures
+from .capture import Capture
+from .guards import parsing, require_bounded
+from .variables import Variable, pick_variable
+
+_NUMERIC_CLASS = re.compile(r"double|single|u?int\d+")
+_NESTING_CLASSES = ("struct", "cell")
+# A structure's fields are known only once it is loaded. One that was not asked for is loaded up to
+# this size, since it may hold the sample rate.
+_SMALL_BYTES = 2**20
+# From version 5 on: a header that ends with the byte order, then (type, length, data) elements.
+_HEADER_BYTES, _TAG_BYTES, _COMPRESSED_TYPE = 128, 8, 15
+_ZLIB_PEEK_BYTES = 1024  # More than the Huffman tables in front of the first tag can take.
+
+_parsing = partial(parsing, kind="MAT file", cure="; in Octave, use save -v7")
+
+
+def read(path: Path, choice: str | None) -> Capture:
+    """Open one variable. Version 7.3 is HDF5, and is read piece by piece."""
+    from scipy.io import whosmat
+
+    if signatures.is_hdf5(signatures.read_head(path)):
+        return hdf5.read(path, choice, separator=".")
+    with _parsing(path), open(path, "rb") as file:
+        contents, sizes = whosmat(file), _unpacked_sizes(path)
+    asked = {re.split("[.:]", part)[0].lower() for part in (choice or "").split(",")}
+    is_found = asked <= {name.lower() for name, _, _ in contents}
+    variables = {}
+    for index, (name, shape, kind) in enumerate(contents):
+        size = sizes[index] if index < len(sizes) else 0
+        if _NUMERIC_CLASS.fullmatch(kind) and not name.startswith("__"):
+            variables[name] = Variable(math.prod(shape), partial(_array, path, name, kind, size))
+        elif kind in _NESTING_CLASSES and (
+            not is_found or name.lower() in asked or size <= _SMALL_BYTES
+        ):
+            variables |= _fields(path, name, size)
+    return pick_variable(path, variables, choice)
+
+
+def _unpacked_sizes(path: Path) -> list[int]:
+    """Return the bytes that each variable unpacks to. Version 4 has no compression, and no list."""
+    sizes = []
+    with open(path, "rb") as file:
+        order = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER_BYTES)[-2:])
+        while order and len(tag := file.read(_TAG_BYTES)) == _TAG_BYTES:
+            kind, length = struct.unpack(order + "II", tag)
+            following = file.tell() + length
+            if kind == _COMPRESSED_TYPE:
+                tag = zlib.decompressobj().decompress(file.read(_ZLIB_PEEK_BYTES), _TAG_BYTES)
+            sizes.append(struct.unpack(order + "II", tag)[1])
+            file.seek(following)
+    return sizes
+
+
+def _load(path: Path, name: str, unpacked_bytes: int, **options: bool) -> Any:
+    from scipy.io import loadmat
+
+    require_bounded(path, unpacked_bytes)
+    with _parsing(path), open(path, "rb") as file:
+        return loadmat(file, variable_names=[name], **options)[name]
+
+
+def _array(path: Path, name: str, kind: str, unpacked_bytes: int) -> np.ndarray:
+    array: np.ndarray = _load(path, name, unpacked_bytes)
+    # MATLAB packs doubles that are whole into small integers, which must not be scaled.
+    return array.astype(kind, copy=False) if array.dtype.kind in "iu" else array
+
+
+def _fields(path: Path, name: str, unpacked_bytes: int) -> dict[str, Variable]:
+    """Load a structure, and list the arrays of numbers in it."""
+    load = partial(_load, path, name, unpacked_bytes, simplify_cells=True)
+    fields = dict(_flatten(name, load()))
+    if packed := [key for key, value in fields.items() if value.dtype.kind in "iu"]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # mat_dtype gives the classes, but drops Q.
+            true = dict(_flatten(name, load(mat_dtype=True)))
+        fields |= {key: true[key] for key in packed}
+    return {
+        key: Variable(value.size, value.view)
+        for key, value in fields.items()
+        if value.dtype.kind in "iufc"
+    }
+
+
+def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+    if isinstance(value, dict):
+        for field, item in value.items():
+            yield from _flatten(f"{name}.{field}", item)
+    elif isinstance(value, np.ndarray | np.number | int | float):
+        yield name, np.asarray(value)
