@@ -12,6 +12,7 @@ install(DIRECTORY python/sparls/ DESTINATION "${package_dir}"
 foreach(destination share/gnuradio/grc/blocks "${package_dir}/grc")
     install(DIRECTORY grc/ DESTINATION "${destination}" FILES_MATCHING PATTERN "*.yml")
 endforeach()
+install(FILES MANIFEST.yml DESTINATION share/gnuradio/manifests/sparls)
 install(DIRECTORY examples/ DESTINATION share/gnuradio/examples/sparls
         USE_SOURCE_PERMISSIONS PATTERN "__pycache__" EXCLUDE)
 

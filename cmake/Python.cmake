@@ -54,9 +54,15 @@ if(NOT found)
         "Install it: sudo apt install python3-numba\n"
         "Or ${venv_cure}")
 endif()
+python_runs(found "${PYTHON_EXECUTABLE}" "import scipy.fft")
+if(NOT found)
+    message(FATAL_ERROR "SciPy is missing from ${PYTHON_EXECUTABLE}.\n"
+        "Install it: sudo apt install python3-scipy\n"
+        "Or ${venv_cure}")
+endif()
 
 set(missing "")
-foreach(module scipy matplotlib soundfile sigmf joblib tqdm)
+foreach(module matplotlib soundfile sigmf h5py joblib tqdm)
     python_runs(found "${PYTHON_EXECUTABLE}" "from importlib.util import find_spec; assert find_spec('${module}')")
     if(NOT found)
         list(APPEND missing ${module})

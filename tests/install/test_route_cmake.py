@@ -26,6 +26,7 @@ def test_build_test_install_run_and_uninstall(clone, user):
     package = user.imported_from(SYSTEM_PYTHON)
     assert package.is_relative_to(prefix)
     assert_complete(package)
+    assert (prefix / "share/gnuradio/manifests/sparls/MANIFEST.yml").is_file()
     user.run("grcc", examples / "jakes_channel.grc")
     assert "NMSE" in user.run(SYSTEM_PYTHON, examples / "jakes_channel.py")
 
@@ -58,3 +59,8 @@ def test_missing_dependencies_are_named_with_their_cure(clone, user):
     hidden = {"PYTHONPATH": str(user.home)}
     output = user.run("cmake", "-S", clone, "-B", "two", env=hidden, status=1)
     assert_told(output, "Numba 0.56 or later is missing", "sudo apt install python3-numba")
+
+    (user.home / "numba.py").rename(user.home / "scipy.py")
+    (user.home / "numba.py").write_text("class version_info: short = (0, 56)")
+    output = user.run("cmake", "-S", clone, "-B", "three", env=hidden, status=1)
+    assert_told(output, "SciPy is missing", "sudo apt install python3-scipy")

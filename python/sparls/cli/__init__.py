@@ -6,6 +6,7 @@ chosen one is imported. It reports a user's mistake by raising ValueError or OSE
 """
 
 import argparse
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -19,6 +20,7 @@ COMMANDS = {
     "install-grc": "make the blocks appear in GNU Radio Companion",
     "doctor": "check the installation, and say how to mend it",
 }
+_INTERRUPTED = 128 + signal.SIGINT  # The shell's exit status for Ctrl-C.
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -31,20 +33,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         name: commands.add_parser(name, help=text, description=text)
         for name, text in COMMANDS.items()
     }
-    name = parser.parse_args(argv[:1]).command if not argv or argv[0] not in COMMANDS else argv[0]
+    name = parser.parse_args(argv[:1]).command  # Its flags are not declared yet.
     try:
         module = import_module(f".{name.replace('-', '_')}", __name__)
         module.add_arguments(parsers[name])
         return int(module.run(parser.parse_args(argv)))
-    except ModuleNotFoundError as error:
-        print(f"sparls {name}: {error}; `sparls doctor` says how to get it", file=sys.stderr)
-        return 1
-    except (ValueError, OSError, ImportError) as error:
-        print(f"sparls {name}: {error}", file=sys.stderr)
-        return 1
-    except MemoryError as error:
-        print(f"sparls {name}: {str(error) or 'there is not enough memory'}", file=sys.stderr)
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        print(f"sparls {name}: {_explain(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print(f"sparls {name}: interrupted", file=sys.stderr)
-        return 130
+        return _INTERRUPTED
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, ModuleNotFoundError):
+        return f"{error}; `sparls doctor` says how to get it"
+    if isinstance(error, MemoryError) and not str(error):
+        return "there is not enough memory"
+    return str(error)

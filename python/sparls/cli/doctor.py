@@ -5,16 +5,18 @@ import argparse
 import sys
 
 from .. import __version__
-from ..installation.checks import check_companion, check_this_python
-from ..installation.links import PACKAGE
+from ..installation.diagnosis import check_companion, check_this_python
+from ..installation.registration import PACKAGE
 from .install_grc import add_python_argument
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the flags."""
     add_python_argument(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    """Print every finding, and fail if flowgraphs would."""
     print(f"gr-sparls {__version__} in {PACKAGE}")
     broken = 0
     for title, findings in (

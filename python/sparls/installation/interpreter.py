@@ -10,8 +10,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-# Seconds to wait for an answer: long enough for cold imports on a small board.
-_PATIENCE = 120
+# Long enough for cold imports on a small board.
+_TIMEOUT_SECONDS = 120
+_SHEBANG_BYTES = 1024  # Longer than any first line that a kernel honours.
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def inspect(python: str, modules: Sequence[str], *, keep_pythonpath: bool = True
             capture_output=True,
             text=True,
             errors="replace",
-            timeout=_PATIENCE,
+            timeout=_TIMEOUT_SECONDS,
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         reason = error.strerror if isinstance(error, OSError) else "it does not answer"
@@ -56,8 +57,8 @@ def inspect(python: str, modules: Sequence[str], *, keep_pythonpath: bool = True
     try:
         return Interpreter(**json.loads(done.stdout.splitlines()[-1]))
     except (IndexError, ValueError, TypeError):
-        last_words = done.stderr.strip().rpartition("\n")[2] or f"exit status {done.returncode}"
-        raise OSError(f"{python} is not a working Python 3.10 or later: {last_words}") from None
+        reason = done.stderr.strip().rpartition("\n")[2] or f"exit status {done.returncode}"
+        raise OSError(f"{python} is not a working Python 3.10 or later: {reason}") from None
 
 
 def _companion_python() -> str:
@@ -67,7 +68,7 @@ def _companion_python() -> str:
     if launcher is None:
         return base
     with open(launcher, "rb") as file:
-        words = os.fsdecode(file.readline(1024)).removeprefix("#!").split()
+        words = os.fsdecode(file.readline(_SHEBANG_BYTES)).removeprefix("#!").split()
     named = next((word for word in words if "python" in os.path.basename(word)), base)
     found = shutil.which(named) or base
     # `env python3` finds an activated virtual environment now, but not from the desktop's menu.
