@@ -5,7 +5,8 @@ set -euo pipefail
 usage="usage: scripts/setup.sh [--dev]
 
 Installs GNU Radio with apt if it is missing, and makes .venv on the Python that imports it.
-Safe to repeat. --dev adds what the tests and benchmarks need. Set PYTHON to choose the interpreter."
+Safe to repeat. --dev adds what the tests, benchmarks and docs need.
+Set PYTHON to choose the interpreter."
 
 case "$*" in
     "") dev=false ;;
@@ -104,7 +105,7 @@ make_venv() {
 
 install_project() {
     local numpy state extras="" stamp=.venv/sparls-setup
-    if $dev; then extras="[dev,dask,bench]"; fi
+    if $dev; then extras="[dev,dask,docs,bench]"; fi
     numpy=$(.venv/bin/python -c 'import numpy; print(numpy.__version__)')
     state="$PWD $numpy $(cksum <pyproject.toml)"
     if [[ -x .venv/bin/sparls ]] && grep -qsF -- "$state $extras" "$stamp"; then return; fi
