@@ -21,8 +21,7 @@ args = parser.parse_args()
 if len(args.files) not in (0, 2) or not all(f.is_file() and f.stat().st_size for f in args.files):
     parser.error("REF and RX must be two files of samples")
 try:
-    aligner = sparls.aligner(args.taps, args.max_delay)
-    f = sparls.AutoSparls(args.taps, track_frequency=True)
+    sounder = sparls.sounder(args.taps, args.max_delay)
 except ValueError as error:
     parser.error(str(error))
 
@@ -35,18 +34,18 @@ else:
     source = analog.noise_source_c(analog.GR_GAUSSIAN, 1, seed=1)
     flowgraph.connect(source, reference, blocks.delay(size, 5000), channel, received)
 
-estimator = sparls.estimator(f, reset_tag="bulk_delay")
 before, after = blocks.vector_sink_c(), blocks.vector_sink_c()
-flowgraph.connect(reference, (aligner, 0), (estimator, 0), after)
-flowgraph.connect(received, (aligner, 1), (estimator, 1))
-flowgraph.connect((aligner, 1), before)
+flowgraph.connect(reference, (sounder, 0), after)
+flowgraph.connect(received, (sounder, 1))
+flowgraph.connect(received, before)
 flowgraph.run()
 
-if aligner.delay() is None:
+status = sounder.status()
+if not status["locked"]:
     sys.exit("The reference was not found in the received signal.")
 error_power, received_power = (np.var(s.data()[len(s.data()) // 2 :]) for s in (after, before))
 print(f"Residual {10 * np.log10(error_power / received_power):.1f} dB on the second half")
-print(f"Carrier offset {f.frequency_offset:.3e} cycles a sample")
-gains = np.abs(estimator.taps())
-for tap in np.flatnonzero(gains > gains.max() / 30):
-    print(f"Path at delay {aligner.delay() + tap}: {20 * np.log10(gains[tap]):.1f} dB")
+print(f"Carrier offset {status['frequency_offset']:.3e} cycles a sample")
+print(f"Clock drift {status['clock_ppm']:.2f} ppm")
+for path in sounder.filter.paths:
+    print(f"Path at delay {status['delay'] + path.delay:.1f}: {10 * np.log10(path.power):.1f} dB")

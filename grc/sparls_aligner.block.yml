@@ -46,9 +46,11 @@ templates:
     make: sparls.aligner(${num_taps}, ${max_delay}, dtype='${type.numpy}')
 
 documentation: |-
-    Finds the bulk delay between the reference x and the received d, and holds back whichever is ahead, so that the paths fall inside the estimator that follows. A carrier offset of up to 5% of the sample rate does not hide the delay; it stays in d, for the estimator's Track Frequency.
+    Finds the bulk delay between the reference x and the received d, and holds back whichever is ahead, so that the paths fall inside the estimator that follows. A carrier frequency offset (CFO) of up to 5% of the sample rate does not hide the delay; it stays in d, for the estimator's Track Frequency.
 
     The streams pass unchanged until they are seen to match. The block goes on watching, and moves again if a radio loses samples. Each move is logged and tagged bulk_delay: give that key to the estimator's Reset Tag.
+
+    It moves by whole samples. For a sample clock that drifts, use the Channel Sounder.
 
     Estimator's Taps: the length of the estimator that follows.
     Max Delay: the longest delay searched, either way, in samples.

@@ -14,14 +14,20 @@ parameters:
 -   id: algorithm
     label: Algorithm
     dtype: enum
-    options: [auto, sparls, rls, nlms, lms]
-    option_labels: [AutoSparls, SPARLS, RLS, NLMS, LMS]
+    options: [auto, sparls, rls, nlms, lms, custom]
+    option_labels: [AutoSparls, SPARLS, RLS, NLMS, LMS, Custom]
     option_attributes:
-        name: [AutoSparls, Sparls, Rls, Nlms, Lms]
+        name: [AutoSparls, Sparls, Rls, Nlms, Lms, Filter]
+-   id: expression
+    label: Filter
+    dtype: raw
+    default: None
+    hide: ${ 'none' if str(algorithm) == 'custom' else 'all' }
 -   id: num_taps
     label: Taps
     dtype: int
     default: '100'
+    hide: ${ 'all' if str(algorithm) == 'custom' and not taps_stream else 'none' }
 -   id: num_inputs
     label: References
     dtype: int
@@ -37,6 +43,11 @@ parameters:
     dtype: bool
     default: 'False'
     hide: ${ 'all' if str(algorithm) != 'auto' or str(type) == 'float' else 'none' if track_frequency else 'part' }
+-   id: distortion
+    label: Distortion
+    dtype: bool
+    default: 'False'
+    hide: ${ 'all' if str(algorithm) != 'auto' else 'none' if distortion else 'part' }
 -   id: forgetting
     label: Forgetting
     dtype: real
@@ -166,6 +177,9 @@ asserts:
 - ${ str(algorithm) != 'sparls' or num_taps * num_inputs <= 16384 }
 - ${ str(algorithm) != 'rls' or num_taps * num_inputs <= 8192 }
 - ${ num_taps * num_inputs <= 1048576 }
+- ${ str(algorithm) != 'custom' or expression.num_inputs == num_inputs }
+- ${ str(algorithm) != 'custom' or expression.dtype == type.numpy }
+- ${ str(algorithm) != 'custom' or not taps_stream or expression.num_taps == num_taps }
 - ${ taps_interval >= 0 }
 - ${ decimation >= 1 }
 - ${ str(algorithm) != 'auto' or auto_forgetting is None or 0 < auto_forgetting <= 1 }
@@ -181,11 +195,17 @@ templates:
     imports: from gnuradio import sparls
     make: |-
         sparls.estimator(
+        % if str(algorithm) == 'custom':
+            ${expression},
+        % else:
             sparls.${algorithm.name}(
                 ${num_taps},
         % if str(algorithm) == 'auto':
                 forgetting=${auto_forgetting},
                 track_frequency=${track_frequency if str(type) == 'complex' else False},
+        % if str(distortion) != 'False':
+                distortion=${distortion},
+        % endif
         % elif str(algorithm) == 'sparls':
                 forgetting=${forgetting},
                 gamma=${gamma},
@@ -199,6 +219,7 @@ templates:
         % endif
                 num_inputs=${num_inputs},
                 dtype='${type.numpy}'),
+        % endif
             taps_interval=${taps_interval},
             decimation=${decimation},
             adapt=${adapt},
@@ -230,17 +251,19 @@ templates:
     - "try_configure({'reset': ${reset}})"
 
 documentation: |-
-    Learns the channel from a known reference x to the received d, so that d ~ convolve(x, taps). Connect the two streams and choose a length that covers the longest delay. AutoSparls finds the rest by itself.
+    An adaptive filter. It learns the impulse response from a known reference x to the received d, so that d ~ convolve(x, taps). Connect the two streams, and choose a length that covers the longest delay. AutoSparls finds the rest by itself. Between two free-running radios, use the Channel Sounder instead.
 
     Outputs, connected from the top down:
         error: d minus the filter's output, which is d with the reference cancelled.
         output: the filter's output.
         vector: the taps, one vector for each output item (turn on Taps Stream, and set a Decimation).
-        taps: a message every Taps Interval samples (0 for none), with the taps, offset, support and residual power.
+        taps: a message every Taps Interval samples (0 for none), with the taps, the paths and the residual power. Connect it to the QT GUI Channel Viewer.
 
+    Filter: with the Custom algorithm, any filter as an expression, such as my_filters.SignLms(32). Define the class in a Python Module block, or bring it in with an Import block. Set Type and References to match it.
     References: more than 1 gives several x ports, whose channels are found jointly.
     Forgetting: the weight of the past, in (0, 1]. AutoSparls chooses it when it is None.
-    Track Frequency: follow a carrier offset between the two radios.
+    Track Frequency: follow a carrier frequency offset (CFO) between the two radios.
+    Distortion: also learn DC, the mixer's image and the amplifier's nonlinearity. The taps stay the linear part.
     Gamma, Noise Variance, Alpha, Iterations: the parameters of the SPARLS paper. An Alpha of None is always stable.
     Decimation: the outputs keep one item in this many. The filter still adapts on every sample.
     Adapt: False holds the taps.
@@ -249,5 +272,7 @@ documentation: |-
     Reset, Hold and Adapt Tag: keys of stream tags that act at their exact sample.
 
     The control port takes a dict, or one pair, of: a live parameter of the algorithm, adapt, hold, reset, taps or taps_interval.
+
+    The block warns once if a path lies just outside its taps, as behind the stock Channel Model, which advances the signal by three samples. A Delay Aligner cures that.
 
 file_format: 1

@@ -6,11 +6,13 @@ import os
 import runpy
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = ROOT / "examples"
-FLOWGRAPHS = ["jakes_channel_qt", "live_sounder", "mimo_sounder"]
+FLOWGRAPHS = ["sounder_qt", "radio_sounder", "mimo_sounder"]
+WINDOWS = {"sounder_qt": "viewer", "jakes_channel_qt": "jakes_channel_qt"}  # and their pictures
 
 
 def draw_flowgraphs(names: list[str], out: Path) -> None:
@@ -39,34 +41,35 @@ def draw_flowgraphs(names: list[str], out: Path) -> None:
         make_screenshot(flowgraph, str(out / f"{name}_flowgraph.png"))
 
 
-def draw_window(out: Path) -> None:
-    """Run the Qt example, and raise the Doppler on the way."""
+def draw_windows(names: list[str], out: Path) -> None:
+    """Run Qt examples at their opening size, until the history is full. Move an echo on the way."""
     from PyQt5 import Qt
 
-    name = "jakes_channel_qt_flowgraph"
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["grcc", "-o", folder, EXAMPLES / "jakes_channel_qt.grc"], check=True)
-        os.environ["XDG_CONFIG_HOME"] = folder  # the window saves its size
-        application = Qt.QApplication([])
-        window = runpy.run_path(f"{folder}/{name}.py")[name]()
-        window.resize(1300, 640)
-        window.start()
-        window.show()
-        Qt.QTimer.singleShot(1000, lambda: window._doppler_hz_win.d_widget.counter.setValue(20))
-        Qt.QTimer.singleShot(5000, application.quit)
-        application.exec_()
-        window.grab().save(str(out / "jakes_channel_qt.png"))
-        window.close()
+    application = Qt.QApplication([])
+    for name in names:
+        with tempfile.TemporaryDirectory() as folder:
+            subprocess.run(["grcc", "-o", folder, EXAMPLES / f"{name}.grc"], check=True)
+            os.environ["XDG_CONFIG_HOME"] = folder  # the window saves its size
+            window = runpy.run_path(f"{folder}/{name}_flowgraph.py")[f"{name}_flowgraph"]()
+            window.start()
+            window.show()
+            if name == "sounder_qt":
+                move = partial(window._echo_win.d_widget.counter.setValue, 36)
+                Qt.QTimer.singleShot(7000, move)
+            Qt.QTimer.singleShot(12000, application.quit)
+            application.exec_()
+            window.grab().save(str(out / f"{WINDOWS.get(name, name)}.png"))
+            window.close()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["flowgraphs", "window"])
-    parser.add_argument("names", nargs="*", default=FLOWGRAPHS, help="which flowgraphs")
+    parser.add_argument("what", choices=["flowgraphs", "windows"])
+    parser.add_argument("names", nargs="*", help="which examples")
     parser.add_argument("--out", type=Path, default=ROOT / "docs" / "images")
     args = parser.parse_args()
     os.environ["GRC_BLOCKS_PATH"] = str(ROOT / "grc")
-    if args.what == "window":
-        draw_window(args.out)
+    if args.what == "windows":
+        draw_windows(args.names or list(WINDOWS), args.out)
     else:
-        draw_flowgraphs(args.names, args.out)
+        draw_flowgraphs(args.names or FLOWGRAPHS, args.out)

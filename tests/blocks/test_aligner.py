@@ -6,7 +6,7 @@ import pytest
 import soundfile
 from blocks.flowgraphs import finish, noise, power_db, run, source, tag
 from gnuradio import blocks, gr, sparls
-from gnuradio.sparls.blocks.delay_lock import DelayLock
+from gnuradio.sparls.sync.delay_tracker import DelayTracker
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
@@ -19,7 +19,7 @@ def received(x, delay, offset=0.0, snr_db=20, echo=20):
 
 
 def moves(x, d, num_taps=64, max_delay=4096):
-    lock, n, found = DelayLock(num_taps, max_delay, d.dtype), 0, []
+    lock, n, found = DelayTracker(num_taps, max_delay, d.dtype), 0, []
     while n < min(len(x), len(d)):
         n += lock.push(x[n : len(d)], d[n : len(x)])
         if lock.check():

@@ -20,6 +20,17 @@ from gnuradio.sparls.filters import ALGORITHMS
 ROOT = Path(__file__).resolve().parents[2]
 EXAMPLES = ROOT / "examples"
 NAMES = ["jakes_channel", "jakes_channel_qt", "two_captures", "mimo_sounder", "live_sounder"]
+NAMES += ["sounder_qt", "radio_transmitter", "radio_sounder"]
+SIGN_LMS = """
+import numpy as np
+from gnuradio import sparls
+
+class SignLms(sparls.Filter):
+    step = 0.01
+
+    def update(self, taps, window, error):
+        return taps + self.step * np.sign(error) * window
+"""
 # Two values for each live parameter. The variables that hold them are named as users name them.
 LIVE = {
     "auto": {
@@ -79,6 +90,11 @@ def every_estimator():
             add(f"{name}_{port}", "blocks_vector_sink_x", type=kind, vlen=vlen)
             connections.append([f"{name}_source", "0", name, str(port)])
             connections.append([name, str(port), f"{name}_{port}", "0"])
+    add("mine", "epy_module", source_code=SIGN_LMS)
+    expression = "mine.SignLms(4, step=0.02, dtype='float32')"
+    add("custom", "sparls_estimator", type="float", algorithm="custom", expression=expression)
+    add("ones", "blocks_vector_source_x", type="float", vector="[1] * 10", repeat=False)
+    connections += [["ones", "0", "custom", port] for port in "01"]
     options = {"id": "every_estimator", "generate_options": "no_gui", "run_options": "run"}
     return {
         "options": {"parameters": options, "states": {}},
@@ -94,7 +110,20 @@ def built(tmp_path_factory):
     folder = tmp_path_factory.mktemp("grc")
     (folder / "every.grc").write_text(yaml.safe_dump(every_estimator()))
     files = [*(EXAMPLES / f"{name}.grc" for name in NAMES), "every.grc"]
-    call("grcc", "-o", ".", *files, cwd=folder, HOME=str(folder), GRC_BLOCKS_PATH=str(ROOT / "grc"))
+    for old in Path(__file__).parent.glob("data/*_v1.grc"):
+        (folder / old.name).write_text(old.read_text().replace("_flowgraph", "_v1_flowgraph"))
+        files.append(old.name)
+    compiler = sys.executable, shutil.which("grcc")  # this Python, which can import sparls
+    call(
+        *compiler,
+        "-o",
+        ".",
+        *files,
+        cwd=folder,
+        HOME=str(folder),
+        GRC_BLOCKS_PATH=str(ROOT / "grc"),
+    )
+    assert len(list(folder.glob("*_flowgraph.py"))) == len(files) - 1
     return folder
 
 
@@ -120,7 +149,7 @@ def test_the_simulations_find_their_channels(example, name, form):
     assert nmse and max(nmse) < -25
 
 
-@pytest.mark.parametrize("form", ["", "_flowgraph"])
+@pytest.mark.parametrize("form", ["", "_flowgraph", "_v1_flowgraph"])
 def test_the_live_sounder_finds_the_paths_and_the_offset(example, form):
     output = example("live_sounder" + form)
     assert figures(output, "Carrier offset") == [pytest.approx(0.002, abs=1e-5)]
@@ -128,16 +157,18 @@ def test_the_live_sounder_finds_the_paths_and_the_offset(example, form):
         assert str(5000 + delay) in output
 
 
-def test_two_captures_become_an_error_file_and_a_taps_file(example, tmp_path):
+@pytest.mark.parametrize("form", ["_flowgraph", "_v1_flowgraph"])
+def test_two_captures_become_an_error_file_and_a_taps_file(example, tmp_path, form):
     x, d, _ = signals(20_000)
     x.tofile(tmp_path / "a.cf32")
     np.roll(d, 700).tofile(tmp_path / "b.cf32")
-    example("two_captures_flowgraph", "--ref", "a.cf32", "--rx", "b.cf32")
+    example("two_captures" + form, "--ref", "a.cf32", "--rx", "b.cf32")
     assert power_db(np.fromfile(tmp_path / "error.cf32", np.complex64)[10_000:]) < -38
     assert sparls.read_taps(tmp_path / "taps.npz").taps.shape == (19, 32)
 
 
-def test_every_algorithm_runs_and_follows_its_variables(built):
+def test_every_algorithm_runs_and_follows_its_variables(built, monkeypatch):
+    monkeypatch.syspath_prepend(built)
     flowgraph = runpy.run_path(str(built / "every_estimator.py"))["every_estimator"]()
     flowgraph.set_adapt(False)
     flowgraph.run()
@@ -150,13 +181,14 @@ def test_every_algorithm_runs_and_follows_its_variables(built):
             assert f.parameters[name] == value
     flowgraph.set_reset(True)
     assert not flowgraph.rls_float.taps().any()
+    assert flowgraph.custom.taps() == pytest.approx([0.2, 0.18, 0.16, 0.14])
 
 
 def test_companion_knows_every_algorithm_and_its_longest_filter():
     block = yaml.safe_load((ROOT / "grc" / "sparls_estimator.block.yml").read_text())
     (choice,) = (entry for entry in block["parameters"] if entry["id"] == "algorithm")
-    assert choice["options"] == list(ALGORITHMS)
-    limits = [text[2:-1].strip() for text in block["asserts"] if "num_taps" in text]
+    assert choice["options"] == [*ALGORITHMS, "custom"]
+    limits = [text[2:-1].strip() for text in block["asserts"] if "num_taps *" in text]
     for algorithm, kind in ALGORITHMS.items():
         for num_taps in (kind.max_taps // 2, kind.max_taps // 2 + 1):
             settings = {"algorithm": algorithm, "num_taps": num_taps, "num_inputs": 2}
@@ -164,30 +196,37 @@ def test_companion_knows_every_algorithm_and_its_longest_filter():
 
 
 DRIVE_QT = """
-import time
-import numpy as np
+import re, time
 from PyQt5 import Qt
-from gnuradio import blocks
 from jakes_channel_qt_flowgraph import jakes_channel_qt_flowgraph
+from sounder_qt_flowgraph import sounder_qt_flowgraph
+
+def wait_for(name, wanted, tolerance):
+    deadline = time.monotonic() + 80
+    while time.monotonic() < deadline:
+        application.processEvents()
+        time.sleep(0.02)
+        shown = re.search(name + r" ([-+.,0-9]+)", text := window.viewer.widget.numbers.text())
+        if shown and abs(float(shown[1].replace(",", "")) - wanted) < tolerance:
+            return print(name)
+    raise TimeoutError(text)
 
 application = Qt.QApplication([])
-window, sink = jakes_channel_qt_flowgraph(), blocks.vector_sink_f()
-window.connect(window.error_db, sink)
-window.start()
-window.show()
-for noise_db in (-30, -10):
-    window._noise_db_win.d_widget.counter.setValue(noise_db)
-    wanted = len(sink.data()) + 40
-    while len(sink.data()) < wanted:
-        application.processEvents()
-        time.sleep(0.01)
-    print("error", sink.data()[-1])
-window.close()
+for window, steps in [
+    (jakes_channel_qt_flowgraph(), [("noise_db", "Residual", -10, 1)]),
+    (sounder_qt_flowgraph(), [("offset_hz", "offset", -9000, 5), ("clock_ppm", "drift", -40, 1)]),
+]:
+    window.start()
+    window.show()
+    wait_for("Residual", -30, 1)
+    for slider, name, value, tolerance in steps:
+        getattr(window, f"_{slider}_win").d_widget.counter.setValue(value)
+        wait_for(name, value, tolerance)
+    window.close()
 """
 
 
-@pytest.mark.skipif(not shutil.which("xvfb-run"), reason="xvfb-run is not installed")
-def test_the_qt_example_follows_its_noise_slider(built):
-    command = "xvfb-run", "-a", sys.executable, "-c", DRIVE_QT
-    output = call(*command, cwd=built, XDG_CONFIG_HOME=str(built), QT_QPA_PLATFORM="xcb")
-    assert figures(output, "error") == pytest.approx([-30, -10], abs=2)
+def test_the_qt_examples_follow_their_sliders(built):
+    settings = {"XDG_CONFIG_HOME": str(built), "QT_QPA_PLATFORM": "offscreen"}
+    output = call(sys.executable, "-c", DRIVE_QT, cwd=built, **settings)
+    assert output.split()[-2:] == ["offset", "drift"]

@@ -16,6 +16,8 @@ except ImportError as error:
 from ._aligner import aligner
 from ._estimator import estimator
 from ._jakes_channel import jakes_channel
+from ._sounder import sounder
 from ._taps_sink import taps_sink
+from .viewer import channel_viewer
 
-__all__ = ["aligner", "estimator", "jakes_channel", "taps_sink"]
+__all__ = ["aligner", "channel_viewer", "estimator", "jakes_channel", "sounder", "taps_sink"]

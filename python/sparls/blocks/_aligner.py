@@ -11,14 +11,12 @@ from gnuradio import gr
 from numpy.typing import DTypeLike
 
 from ..checks import sample_type, whole
-from .delay_lock import DelayLock
+from ..sync.acquisition import MAX_DELAY
+from ..sync.delay_tracker import DelayTracker
 from .guard import Guarded
+from .no_match import NoMatchWarning
 
 DELAY_TAG = "bulk_delay"
-# The most for num_taps and max_delay. A search this wide takes seconds and most of a gigabyte.
-MAX_DELAY = 1 << 21
-# Samples with no match after which the user is told: a quick hint against a false alarm.
-PATIENCE = 1 << 20
 
 
 class aligner(Guarded, gr.sync_block):
@@ -44,46 +42,37 @@ class aligner(Guarded, gr.sync_block):
         self, num_taps: int, max_delay: int = 16384, *, dtype: DTypeLike = np.complex64
     ) -> None:
         num_taps = whole(1, MAX_DELAY)("num_taps", num_taps)
-        self._max_delay = whole(1, MAX_DELAY)("max_delay", max_delay)
+        max_delay = whole(1, MAX_DELAY)("max_delay", max_delay)
         dtype = sample_type(dtype)
         super().__init__("sparls_aligner", [dtype] * 2, [dtype] * 2)
         self.use_large_chunks(2)
-        # A narrower search would see too few empty delays to judge the level of chance.
-        self._lock = DelayLock(num_taps, max(self._max_delay, 256), dtype)
+        self._tracker = DelayTracker(num_taps, max_delay, dtype)
+        self._no_match = NoMatchWarning(self.logger, max_delay)
         self._count = 0
-        self._moved = self._warned = False
+        self._moved = False
         # For each port, the tags whose samples are still held back, with those samples' counts.
         self._waiting: list[deque[tuple[int, Any]]] = [deque(), deque()]
 
     def delay(self) -> int | None:
         """The delay of tap 0 in samples, as ``sparls estimate`` reports it; None before a match."""
-        return self._lock.delay
+        return self._tracker.delay
 
     def work(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> int:
-        lock = self._lock
-        n = lock.push(*inputs)
+        tracker = self._tracker
+        n = tracker.push(*inputs)
         for port in (0, 1):
-            outputs[port][:n] = lock.aligned(port, n)
+            outputs[port][:n] = tracker.aligned(port, n)
             if self.running:  # a direct call has no tags, and asking for them would crash
                 self._forward_tags(port, n)
         self._count += n
-        self._moved = lock.check()
+        self._moved = tracker.check()
         if self._moved:
-            self.logger.info(f"tap 0 is at a delay of {lock.delay} from sample {self._count} on")
-        if self._count > PATIENCE + 2 * self._max_delay:
-            self._warn_unless_matched()
+            self.logger.info(f"tap 0 is at a delay of {tracker.delay} from sample {self._count} on")
+        self._no_match.check(self._count, tracker.delay is not None)
         return n
 
     def on_stop(self) -> None:
-        self._warn_unless_matched()
-
-    def _warn_unless_matched(self) -> None:
-        if self._count and self._lock.delay is None and not self._warned:
-            self._warned = True
-            self.logger.warn(
-                f"x and d do not match in their first {self._count} samples: check that d holds "
-                f"the reference at the same sample rate, or raise max_delay from {self._max_delay}"
-            )
+        self._no_match.check(self._count, self.delay() is not None, ended=True)
 
     def _forward_tags(self, port: int, n: int) -> None:
         gateway, waiting = self.gateway, self._waiting[port]
@@ -92,7 +81,7 @@ class aligner(Guarded, gr.sync_block):
             gateway.add_item_tag(port, written, pmt.intern(DELAY_TAG), pmt.from_long(self.delay()))
         tags = gateway.get_tags_in_window(port, 0, n)
         waiting.extend((self._count + tag.offset - read, tag) for tag in tags)
-        first = self._count - self._lock.lags[port]
+        first = self._count - self._tracker.lags[port]
         while waiting and waiting[0][0] < first + n:
             count, tag = waiting.popleft()
             gateway.add_item_tag(

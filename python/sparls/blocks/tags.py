@@ -1,9 +1,15 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The estimator's handling of stream tags."""
+"""Stream tags: those that command the estimator, and those with which a radio hints."""
 
 from typing import Any
 
 import pmt
+
+from ..sounding import Sounder
+
+# A longer leap of rx_time, in seconds, is a clock being set, and no overflow.
+LONGEST_GAP = 1.0
+_RX_TIME = pmt.intern("rx_time")
 
 
 class TagRouter:
@@ -52,3 +58,58 @@ def _is_on(value: Any) -> bool:
     if pmt.is_number(value):
         return bool(pmt.to_python(value))
     return not pmt.is_false(value)
+
+
+class RadioTags:
+    """Passes the tags of d to the sounder's output, and reads overflows and retunes from them.
+
+    UHD's source sends ``rx_time``, ``rx_rate`` and ``rx_freq`` at its start, after an overflow and
+    after a retune. The samples lost are the time that has passed, less the samples that came.
+    """
+
+    def __init__(self, block: Any) -> None:
+        self._gateway = block.gateway
+        self._tags: list[Any] = []
+        self._time: tuple[int, float, int] | None = None  # the last rx_time, and its sample
+        self._frequency: float | None = None
+        self._rate = 0.0
+        self._x_is_timed = False  # then x may have lost samples too, and a gap in d proves little
+
+    def hints(self, n: int) -> list[tuple[int, Any]]:
+        """Look at the next ``n`` samples of d. Return (position, tag) for each hint, in order."""
+        tags = self._gateway.get_tags_in_window(1, 0, n)
+        self._tags = sorted(tags, key=lambda tag: tag.offset)
+        first = self._gateway.nitems_read(1) if tags else 0
+        return [(tag.offset - first, tag) for tag in self._tags if str(tag.key).startswith("rx_")]
+
+    def act(self, tag: Any, sounder: Sounder) -> None:
+        """Give the sounder a hint. One that it has had already, or cannot read, does nothing."""
+        try:
+            key, value = str(tag.key), pmt.to_python(tag.value)
+            if key == "rx_time":
+                self._stamp(int(value[0]), float(value[1]), tag.offset, sounder)
+            elif key == "rx_rate":
+                self._rate = float(value)
+            elif key == "rx_freq":
+                before, self._frequency = self._frequency, float(value)
+                if before not in (None, self._frequency):
+                    sounder.retuned()
+        except (TypeError, ValueError, LookupError, OverflowError):
+            pass
+
+    def _stamp(self, seconds: int, fraction: float, sample: int, sounder: Sounder) -> None:
+        before, self._time = self._time, (seconds, fraction, sample)
+        if before and not self._x_is_timed:
+            lost = (seconds - before[0] + fraction - before[1]) * self._rate - (sample - before[2])
+            if 0.5 < lost < LONGEST_GAP * self._rate:
+                sounder.skip(round(lost))
+
+    def finish(self, x_count: int, d_count: int, num_outputs: int) -> None:
+        """Say how many samples of each input the call has used."""
+        gateway = self._gateway
+        if not self._x_is_timed:
+            self._x_is_timed = bool(gateway.get_tags_in_window(0, 0, x_count, _RX_TIME))
+        for tag in self._tags if num_outputs else ():
+            if (position := tag.offset - gateway.nitems_read(1)) < d_count:
+                offset = gateway.nitems_written(0) + position
+                gateway.add_item_tag(0, offset, tag.key, tag.value, tag.srcid)

@@ -1,0 +1,233 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The channel between two free-running radios, from their two streams.
+
+    x -> resampler ------------------> filter -> error -> lock detector
+    d -> DC blocker -> oscillator ---/    |
+              ^            ^              taps -> drift tracker -> resampler, oscillator
+
+The search in `Acquisition` sets the front end. The filter is then trained on the samples that the
+search has used, so it is ready when the next one comes. Whatever makes the error leap (a slip, a
+retune, a step of gain) leads back to the search.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import checks
+from ..filters import AutoSparls
+from ..filters.base import Snapshots
+from ..sync.acquisition import MAX_DELAY, RETRY, SHORTEST, Acquisition, Match
+from ..sync.drift_tracker import DriftTracker
+from ..sync.oscillator import mix
+from ..sync.resampler import resample
+from ..sync.spectra import power
+from ..sync.window import MARGIN, MissedPaths, WindowMonitor, place
+from .front_end import FrontEnd
+from .lock_detector import FRAME, LockDetector
+
+_CHECK = 1 << 14  # the most samples between checks: a quick recovery against time in Python
+_TRAINING = 1 << 12  # past samples on which a filter is trained, and 8 more for each tap
+_DC_MEMORY = 1 << 18  # samples: a DC that wanders against the noise of its estimate
+_SURVEY = 1 << 20  # the most samples between looks for a path outside the window
+_PROOF = 1 << 15  # samples that a new estimate has, with 8 more for each tap, to be confirmed
+_PATH_RANGE = 1e-4  # taps below this share of the strongest do not count in placing the window
+
+
+class Estimates(NamedTuple):
+    """The sounder's state at several stops."""
+
+    snapshots: Snapshots  # the channel, at rest; empty wherever it is not locked
+    fields: dict[str, np.ndarray]  # locked, delay, frequency_offset and clock_ppm
+
+
+class Sounder:
+    """Give it x through `push`, and d through `process`.
+
+    The two streams go at different rates, so a drifting clock needs no growing buffer.
+    """
+
+    def __init__(self, num_taps: int, max_delay: int = 16384, *, distortion: bool = False) -> None:
+        options: dict[str, Any] = (
+            {"distortion": True} if checks.flag("distortion", distortion) else {}
+        )
+        self.filter = AutoSparls(num_taps, **options)
+        self.max_delay: int = checks.whole(1, MAX_DELAY)("max_delay", max_delay)
+        size = self.filter.num_taps
+        self._training = _TRAINING + 8 * size
+        self._past = Acquisition(size, self.max_delay, np.complex64, self._training + 4 * _CHECK)
+        self._front, self._loops, self._lock = FrontEnd(), DriftTracker(size), LockDetector()
+        self._monitor = WindowMonitor(size, _SURVEY)
+        self._missed: MissedPaths | None = None
+        self._train_from: int | None = None  # where a training starts that still waits for x
+        self._strongest = 0  # tap, when all was last well
+        self._checked = self._compared = self._started = self._trusted_until = 0
+        self._due, self._error_sum = SHORTEST, 0j
+        mix(resample(np.zeros(1, np.complex64), 0, 1, 1), 0)  # compile now, and not in the stream
+
+    @property
+    def count(self) -> int:
+        """The samples of d taken so far."""
+        return self._past.d.count
+
+    @property
+    def acquired(self) -> bool:
+        """Whether x has ever been found in d."""
+        return self._past.last is not None
+
+    def status(self) -> dict[str, Any]:
+        """``locked``, ``delay``, ``frequency_offset`` and ``clock_ppm``, as they are now."""
+        locked = np.array([self._lock.confirmed and self._lock.alarm is None])
+        return {name: v.item() for name, v in self._fields(locked, np.array([self.count])).items()}
+
+    def push(self, x: np.ndarray) -> int:
+        """Take as much more of the reference as there is room for, and return how much."""
+        wanted = self._front.needs(self._due) + self.max_delay - self._past.x.count
+        if count := min(max(wanted, 0), len(x)):
+            self._past.x.append(x[:count])
+        return count
+
+    def room(self) -> int:
+        """How many samples of d `process` can take now. At 0 it needs more of x."""
+        lacking = self._front.needs(self._due) - self._past.x.count
+        return max(
+            self._due - self.count - (lacking + 4 * bool(self._front.drift)) * (lacking > 0), 0
+        )
+
+    def process(self, d: np.ndarray, error: np.ndarray, stops: np.ndarray) -> Estimates:
+        """Fill ``error``, and return the estimates after each of ``stops`` samples.
+
+        d is no longer than `room`. Until x has been found, the error is d.
+        """
+        start = self.count
+        if self._train_from is not None:
+            self._train(self._train_from)
+        self._past.d.append(d)
+        if self.acquired:
+            found, locked = self._filter(d, error, start, stops)
+        else:
+            error[:] = np.where(np.isfinite(d), d, 0)
+            found, locked = _unlocked(len(stops), self.filter.num_taps), np.zeros(len(stops), bool)
+        estimates = Estimates(found, self._fields(locked, start + stops))
+        if self.count == self._due:
+            self._check()
+        return estimates
+
+    def skip(self, lost: int) -> None:
+        """Take a hint that so many samples of d were lost before the next."""
+        self._front.delay -= lost
+        self._front.phase += self._front.offset * lost
+        self._search_again(self.count)
+
+    def retuned(self) -> None:
+        """Take a hint that a radio has been retuned, so that anything may have changed."""
+        self._search_again(self.count, thorough=True)
+
+    def _filter(
+        self, d: np.ndarray, error: np.ndarray, start: int, stops: np.ndarray
+    ) -> tuple[Snapshots, np.ndarray]:
+        front = self._front
+        x, d = front.reference(self._past.x, start, start + len(d)), front.received(d, start)
+        found = self.filter.snapshots(x, d, error, stops)
+        locked = self._lock.observe((x, d, error), start, stops)
+        if found.path_counts is not None and not locked.all():
+            found.taps[~locked] = found.path_counts[~locked] = 0
+        self._missed = self._monitor.feed([x], error) or self._missed
+        front.restore(error, start)
+        self._error_sum += complex(error.sum())
+        return found, locked
+
+    def _fields(self, locked: np.ndarray, counts: np.ndarray) -> dict[str, np.ndarray]:
+        front = self._front
+        return {
+            "locked": locked,
+            "delay": np.asarray(front.delay_at(counts)),
+            "frequency_offset": np.full(len(counts), front.offset),
+            "clock_ppm": np.full(len(counts), 1e6 * front.drift / (1 - front.drift)),
+        }
+
+    def _check(self) -> None:
+        past, front, now = self._past, self._front, self.count
+        if self.acquired:
+            self._review(self._lock.judge(now))
+        self._checked, self._error_sum, self._missed = now, 0j, None
+        since, centre = past.since, int(np.ceil(front.delay_at(now)))
+        if since is not None and (
+            match := past.attempt(centre, centre + self._strongest, front.offset)
+        ):
+            self._settle(match, since)
+        wait = min(self._loops.interval, _CHECK) if past.since is None else past.wait
+        self._due = (now + wait) // FRAME * FRAME
+
+    def _review(self, well: bool | None) -> None:
+        """Act on the lock detector's verdict on the samples since the last check."""
+        lock, past, now = self._lock, self._past, self.count
+        if well:
+            past.since, self._trusted_until = None, now
+            self._track(now)
+            return
+        self._loops.interrupt()
+        if well is None:
+            self._trusted_until += now - self._checked
+        elif past.since is None and lock.alarm is not None:
+            self._search_again(lock.alarm)
+        elif past.since is None and not lock.confirmed and now > self._trusted_until:
+            self._search_again(now - RETRY)
+
+    def _track(self, now: int) -> None:
+        front, loops = self._front, self._loops
+        front.dc += self._error_sum / min(now - self._started, _DC_MEMORY)
+        if self._missed:
+            self._take_in(self._missed)
+        if self._train_from is None and now - self._compared >= loops.interval:
+            taps = self.filter.taps
+            loops.update(taps, now - self._compared, self._lock.noise_ratio)
+            front.retune(now, loops.carrier.applied, loops.clock.applied)
+            self._compared, self._strongest = now, int(np.abs(taps).argmax())
+
+    def _take_in(self, missed: MissedPaths) -> None:
+        """Move the window, if it can hold both the paths that it has and those that it misses."""
+        profile, inside = missed.profile.copy(), power(self.filter.taps)
+        profile[MARGIN:-MARGIN] = inside * (inside > _PATH_RANGE * inside.max())
+        if move := place(profile, len(inside), MARGIN) - MARGIN:
+            self._front.delay += move
+            self._train_from = max(self._started, self.count - self._training)
+
+    def _search_again(self, since: int, *, thorough: bool = False) -> None:
+        self._past.begin(since, thorough=thorough)
+        self._lock.confirmed, self._train_from = False, None
+        self._due = min(self._due, (self.count + SHORTEST) // FRAME * FRAME + FRAME)
+
+    def _settle(self, match: Match, since: int) -> None:
+        """Set the front end from a match. The paths keep their taps if they can."""
+        now, size, loops = self.count, self.filter.num_taps, self._loops
+        kept = match.delay - self._strongest if self._started else None
+        loops.tune(match.offset, match.span)
+        self._started = max(since + FRAME, now - self._training)
+        d = self._past.d[self._started : now]
+        dc = complex(np.where(np.isfinite(d), d, 0).mean(dtype=complex))
+        delay = float(match.window(size, kept))
+        self._front = FrontEnd(now, delay, loops.clock.applied, 0.0, loops.carrier.applied, dc)
+        self._train_from, self._trusted_until = self._started, now + _PROOF + 8 * size
+        self._lock.reset()
+        self._monitor = WindowMonitor(size, _SURVEY)
+
+    def _train(self, start: int) -> None:
+        """Start the filter afresh on the past samples of d, from ``start`` on."""
+        f, front, now = self.filter, self._front, self.count
+        x = front.reference(self._past.x, start - f.num_taps, now)
+        d = front.received(self._past.d[start - f.num_taps : now], start - f.num_taps)
+        f.reset()
+        f.adapt = False  # while its delay line fills
+        f.process(x[: f.num_taps], d[: f.num_taps])
+        f.adapt = True
+        f.process(x[f.num_taps :], d[f.num_taps :])
+        self._loops.restart(x, f.taps)
+        self._train_from, self._compared = None, now
+        self._strongest = int(np.abs(f.taps).argmax())
+
+
+def _unlocked(count: int, num_taps: int) -> Snapshots:
+    """Snapshots of no channel."""
+    taps, none = np.zeros((count, num_taps), np.complex64), np.zeros((count, 0), np.float32)
+    return Snapshots(taps, {}, np.zeros(count, np.int64), none, none)

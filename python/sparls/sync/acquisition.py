@@ -1,0 +1,149 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""When, and how widely, to search two live streams for their delay and carrier offset.
+
+A search of every delay at every offset costs as much as a million samples through a filter, and a
+radio does not wait. But a slip changes only the delay, and a retune only the offset. So after a
+loss those two thin searches come first and often. The full one comes at doubling intervals, and
+whenever a signal appears. Everything depends on sample counts alone, never on the clock.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .ambiguity import cost
+from .history import History
+from .oscillator import mix
+from .search import MAX_OFFSET, Detection, search
+from .spectra import power, stretch
+from .window import place
+
+MAX_DELAY = 1 << 21  # a search this wide takes seconds, and most of a gigabyte
+SHORTEST = 1 << 10  # samples in the first search, so that a strong signal locks at once
+LONGEST = 1 << 14  # the most samples at one delay: weak signals against time, and against fading
+RETRY = 1 << 12  # samples between looks: a quick recovery against time
+_LONGEST_REST = 1 << 20  # between full searches, while no power changes: a quick lock against time
+_POWER_STEP = 2.0  # a rise of either stream's power by this brings the full search forward
+_PROBE = 768  # the longest probe that tries every offset at every delay: weak signals against time
+_NARROWEST = 256  # delays either way. Fewer would show too little of what chance gives.
+_FALSE_ALARM = 1e-8  # of one search, on stationary signals
+# Unrelated symbols that change in step score higher, so a match must pass the threshold by this.
+_MARGIN = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """``d[n] ~ gain * x[n - delay] * exp(2j pi offset n)`` for the strongest path."""
+
+    delay: int
+    offset: float
+    first: int  # the delay of profile[0]
+    profile: np.ndarray  # the score of each delay near the strongest; 0 where there is no path
+    span: int  # the samples that were searched
+
+    def window(self, size: int, current: int | None = None) -> int:
+        """The delay of tap 0 for ``size`` taps. It stays at ``current`` if that will do."""
+        at = None if current is None else current - self.first
+        return self.first + place(self.profile, size, at)
+
+
+class Acquisition:
+    """The recent past of x and d, and the search through it.
+
+    Searches cover ``max_delay`` either side of a delay ``centre``. They end at the last sample of
+    d, and at the sample of x that meets it at that delay, so x must have come that far.
+
+    Attributes
+    ----------
+    since
+        The sample of d from which the search goes on, or None if there is nothing to find.
+    last
+        The latest match.
+    """
+
+    def __init__(self, num_taps: int, max_delay: int, dtype: DTypeLike, spare: int = 0) -> None:
+        """``spare`` is how many more samples the owner wants kept."""
+        self._num_taps, self._reach = num_taps, max(max_delay, _NARROWEST)
+        keep = 3 * self._reach + LONGEST + 4 * num_taps + spare
+        self.x, self.d = History(keep, dtype), History(keep, dtype)
+        self.last: Match | None = None
+        self._powers = np.zeros(2)
+        self.since: int | None = None
+        self.begin(0, thorough=True)
+
+    def begin(self, since: int, *, thorough: bool = False) -> None:
+        """Search from this sample of d on. ``thorough`` starts with the full search."""
+        self.since = since
+        self._thin_until = since + (0 if thorough else self._reach + 2 * RETRY)
+        self._full_at = max(self._thin_until, since + SHORTEST)
+
+    @property
+    def wait(self) -> int:
+        """After how many more samples to call `attempt`."""
+        return min(max(self.d.count - (self.since or 0), SHORTEST), RETRY)
+
+    def attempt(self, centre: int, near: int, offset: float) -> Match | None:
+        """Search, if it is time to. The strongest path was last at ``near``, with this offset."""
+        now = self.d.count
+        if self.since is None or now < self.since + SHORTEST:
+            return None
+        age, match = now - self.since, None
+        if now < self._thin_until:
+            if retuned := self.look(centre, near, None, age):
+                offset = retuned.offset
+            match = self._search(centre, centre, self._reach, near, offset, age)
+        elif self._power_has_risen(centre) or now >= self._full_at:
+            self._full_at = now + min(age, max(_LONGEST_REST, 32 * self._reach))
+            match = self._search(centre, centre, self._reach, near, None, age)
+        if match:
+            self.since, self.last = None, match
+        return match
+
+    def look(self, centre: int, near: int, offset: float | None, age: int) -> Match | None:
+        """Search only around ``near``, in the last ``age`` samples. None tries every offset."""
+        return self._search(centre, near, max(2 * self._num_taps, _NARROWEST), near, offset, age)
+
+    def _power_has_risen(self, centre: int) -> bool:
+        ends = (self.x, self.d.count - centre), (self.d, self.d.count)
+        with np.errstate(all="ignore"):
+            powers = np.array([power(past[end - SHORTEST : end]).mean() for past, end in ends])
+        risen = (powers > _POWER_STEP * self._powers).any()
+        # The loudest so far, fading slowly, so that bursts of another signal do not each count.
+        self._powers = np.fmax(np.nan_to_num(powers, posinf=0), self._powers * (1 - 2**-8))
+        return bool(risen)
+
+    def _search(
+        self, centre: int, middle: int, reach: int, near: int, offset: float | None, age: int
+    ) -> Match | None:
+        # A path that is earlier than the centre meets only the older samples of d.
+        early = min(max(centre - middle + reach, 0), self._reach + self._num_taps)
+        now, span = self.d.count, min(age, LONGEST + early, self.d.count)
+        x_stop = min(now - centre, now - middle + reach)
+        x_start = max(now - span - min(middle + reach, centre + self._reach + self._num_taps), 0)
+        d_stop = min(now, x_stop + middle + reach)  # no later sample can meet that part of x
+        if x_stop <= x_start or d_stop <= now - span:
+            return None
+        x, d = self.x[x_start:x_stop], self.d[now - span : d_stop]
+        if offset and np.iscomplexobj(x):
+            x = mix(x, offset)  # and not d back, whose DC would become a tone
+        shift = now - span - x_start  # from a delay between the two arrays to a true one
+        found = search(
+            x,
+            d,
+            (middle - reach - shift, middle + reach - shift),
+            max_offset=MAX_OFFSET if offset is None else 0,
+            near=near - shift,
+            false_alarm=_FALSE_ALARM,
+            effort=cost(_PROBE, 2 * self._reach + 2 * self._num_taps, MAX_OFFSET),
+        )
+        if found is None or found.score < _MARGIN * found.threshold:
+            return None
+        return self._match(found, shift, offset or 0.0, span)
+
+    def _match(self, found: Detection, shift: int, offset: float, span: int) -> Match:
+        first, size = found.delay - self._num_taps + 1, 2 * self._num_taps - 1
+        profile = found.profile * np.isin(found.delays, found.paths())
+        profile = stretch(profile, first - int(found.delays[0]), size)
+        profile[size // 2] = max(1.001 * profile.max(), found.score)  # of equals, the one chosen
+        return Match(found.delay + shift, found.offset + offset, first + shift, profile, span)
