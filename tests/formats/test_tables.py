@@ -230,3 +230,21 @@ def test_memory_grows_by_twice_the_samples(tmp_path):
             tracemalloc.stop()
 
     assert peak(200_000) - peak(50_000) < 2.2 * 150_000 * np.complex64().itemsize
+
+
+@pytest.mark.parametrize("row", ["{t},{n}", "{t};{n}", "{t},{n}\n", '"{t}" "{n}"'])
+def test_common_tables_need_no_parsing_cell_by_cell(row, tmp_path, monkeypatch):
+    monkeypatch.delattr(table_module.Table, "_parse_cells")
+    text = table(row).replace(".", "," if ";" in row else ".")
+    np.testing.assert_array_equal(read(tmp_path, text), np.arange(len(VALUES)))
+
+
+def test_a_signal_that_is_named_like_an_axis_is_not_dropped(tmp_path):
+    with pytest.raises(ValueError, match=r"csv:sample_tx, .*csv:sample_rx"):
+        read(tmp_path, table("{i},{q}", "sample_tx,sample_rx\n"))
+
+
+def test_times_are_never_taken_for_the_signal(tmp_path):
+    head = "x-axis,1\nsecond,Volt\n" + "".join(f"{n}e-3,\n" for n in range(-2000, 0))
+    with pytest.raises(ValueError, match="times but no values"):
+        read(tmp_path, table("{t},{i}", head))

@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 import io
+import struct
 import tracemalloc
 
 import h5py
@@ -126,3 +127,14 @@ def test_a_lack_of_memory_is_not_blamed_on_the_file(tmp_path, monkeypatch, capsy
     monkeypatch.setattr(scipy.io, "loadmat", exhausted)
     assert main(["estimate", path, path, "--out", str(tmp_path / "out")]) == 1
     assert f"not enough memory to load {path}" in capsys.readouterr().err
+
+
+def test_an_object_in_a_mat_file_is_passed_over(tmp_path):
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    savemat(path := tmp_path / "a.mat", {"rx": SIGNAL})
+    names = b"".join(element(1, name) for name in (b"when", b"MCOS", b"datetime"))
+    date = element(14, element(6, struct.pack("<II", 17, 0)) + names)
+    path.write_bytes(path.read_bytes()[:128] + date + path.read_bytes()[128:])
+    assert_signal(read_capture(path), 24)

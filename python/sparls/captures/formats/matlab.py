@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """MATLAB's files. Fields of structures are named with dots."""
 
+import io
 import math
 import re
 import struct
@@ -25,24 +26,22 @@ _NESTING_CLASSES = ("struct", "cell")
 _SMALL_BYTES = 2**20
 # From version 5 on: a header that ends with the byte order, then (type, length, data) elements.
 _HEADER_BYTES, _TAG_BYTES, _COMPRESSED_TYPE = 128, 8, 15
-_ZLIB_PEEK_BYTES = 1024  # More than the Huffman tables in front of the first tag can take.
+_OBJECT_CLASS = 17  # In the low byte of an array's flags, which come first in its data.
+_PEEK_BYTES = 2048  # Enough for a variable's flags, shape and name, compressed or not.
 
 _parsing = partial(parsing, kind="MAT file", cure="; in Octave, use save -v7")
 
 
 def read(path: Path, choice: str | None) -> Capture:
     """Open one variable. Version 7.3 is HDF5, and is read piece by piece."""
-    from scipy.io import whosmat
-
     if signatures.is_hdf5(signatures.read_head(path)):
         return hdf5.read(path, choice, separator=".")
-    with _parsing(path), open(path, "rb") as file:
-        contents, sizes = whosmat(file), _unpacked_sizes(path)
+    with _parsing(path):
+        contents = list(_list_variables(path))
     asked = {re.split("[.:]", part)[0].lower() for part in (choice or "").split(",")}
-    is_found = asked <= {name.lower() for name, _, _ in contents}
+    is_found = asked <= {name.lower() for name, *_ in contents}
     variables = {}
-    for index, (name, shape, kind) in enumerate(contents):
-        size = sizes[index] if index < len(sizes) else 0
+    for name, shape, kind, size in contents:
         if _NUMERIC_CLASS.fullmatch(kind) and not name.startswith("__"):
             variables[name] = Variable(math.prod(shape), partial(_array, path, name, kind, size))
         elif kind in _NESTING_CLASSES and (
@@ -52,19 +51,28 @@ def read(path: Path, choice: str | None) -> Capture:
     return pick_variable(path, variables, choice)
 
 
-def _unpacked_sizes(path: Path) -> list[int]:
-    """Return the bytes that each variable unpacks to. Version 4 has no compression, and no list."""
-    sizes = []
+def _list_variables(path: Path) -> Iterator[tuple[str, tuple[int, ...], str, int]]:
+    """Yield the name, shape, class and unpacked bytes of each variable.
+
+    SciPy's ``whosmat`` gives no sizes, and fails on a file with any object in it, such as a
+    string or a date. So it is shown the start of one variable at a time.
+    """
+    from scipy.io import whosmat
+
     with open(path, "rb") as file:
-        order = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER_BYTES)[-2:])
-        while order and len(tag := file.read(_TAG_BYTES)) == _TAG_BYTES:
-            kind, length = struct.unpack(order + "II", tag)
-            following = file.tell() + length
+        header = file.read(_HEADER_BYTES)
+        order = {b"IM": "<", b"MI": ">"}.get(header[-2:])
+        if order is None:  # Version 4 has neither objects nor compression.
+            yield from ((name, shape, kind, 0) for name, shape, kind in whosmat(file))
+            return
+        while start := file.read(_PEEK_BYTES):
+            kind, length = struct.unpack_from(order + "II", start)
+            file.seek(_TAG_BYTES + length - len(start), io.SEEK_CUR)
             if kind == _COMPRESSED_TYPE:
-                tag = zlib.decompressobj().decompress(file.read(_ZLIB_PEEK_BYTES), _TAG_BYTES)
-            sizes.append(struct.unpack(order + "II", tag)[1])
-            file.seek(following)
-    return sizes
+                start = zlib.decompressobj().decompress(start[_TAG_BYTES:], _PEEK_BYTES)
+            _, size, flags = struct.unpack_from(order + "II8xI", start)
+            if flags & 0xFF != _OBJECT_CLASS:
+                yield (*whosmat(io.BytesIO(header + start[: _TAG_BYTES + size]))[0], size)
 
 
 def _load(path: Path, name: str, unpacked_bytes: int, **options: bool) -> Any:

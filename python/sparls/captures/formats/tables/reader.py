@@ -17,6 +17,7 @@ from .table import Table
 # An unnamed column is a time axis if it never falls. Noise rises for so many rows on end with a
 # chance of 1 in 9!, under 3e-6.
 _FEWEST_AXIS_ROWS = 9
+_MOST_FALLS = 0.2  # The share of rows at which a column that is named as an axis may fall.
 _ENOUGH_RISES = 1000  # With that many and no fall, the rest of the column need not be read.
 
 
@@ -63,8 +64,10 @@ def _find_signal(table: Table) -> list[int]:
     pair = iq_pair(names)
     if pair and not iq_pair([name for name in names if name not in pair]):
         return [columns[name] for name in pair]
-    if len(names) > 1 and _is_axis(table, columns[names[0]]):
+    if max(len(names), len(layout.header)) > 1 and _is_axis(table, columns[names[0]]):
         names = names[1:]
+    if not names:
+        raise ValueError(f"{path} starts with times but no values; remove those rows")
     # An oscilloscope's channels 1 and 2 are not I and Q, but the 0 and 1 of pandas may be.
     labels = [layout.label(columns[name]) for name in names]
     are_unnamed = labels in (["", ""], ["0", "1"])
@@ -79,13 +82,14 @@ def _find_signal(table: Table) -> list[int]:
 
 def _is_axis(table: Table, column: int) -> bool:
     """Say whether a column counts time or rows. Rounded times repeat, but never fall."""
-    if table.layout.header and AXIS_NAME.fullmatch(table.layout.label(column)):
-        return True
+    is_named = bool(table.layout.header and AXIS_NAME.fullmatch(table.layout.label(column)))
     rows, rises, last = 0, 0, np.zeros(0)
     for block in table.blocks([column]):
         times = np.concatenate([last, block[:, 0].real])
         with np.errstate(invalid="ignore"):
             steps = np.diff(times)
+        if is_named:  # It may start again, but a signal falls half of the time.
+            return len(times) < _FEWEST_AXIS_ROWS or bool(np.mean(steps < 0) < _MOST_FALLS)
         if not np.all(steps >= 0):
             return False
         rows, rises, last = rows + len(block), rises + np.count_nonzero(steps), times[-1:]

@@ -84,24 +84,17 @@ class Table:
     ) -> np.ndarray | None:
         """Parse a block in which every line has the same cells, all plain. Else return None."""
         separator, first = self.layout.separator, self.layout.body[0]
-        text = "".join(block)
-        if separator != " " and text.count(separator) != len(block) * block[0].count(separator):
-            return None
-        if decimal != "." and "." in text:
-            return None
-        if any(separator in cell for cell in first.cells):  # Only quotes keep that cell whole.
+        text = self._plain_text(block, decimal)
+        if not text:
             return None
         is_complex = any(cells.is_complex(first.cell(column)) for column in columns)
-        text = text.replace('"', "").replace("i", "j" if is_complex else "i")
-        if decimal == "," and separator != ",":
-            text = text.replace(",", ".")
         # The first column is parsed too, since a word there makes the row a label.
         used = sorted({self.layout.columns[0], *columns})
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # About a block of empty lines.
                 values = np.loadtxt(
-                    text.split("\n"),
+                    (text.replace("i", "j") if is_complex else text).split("\n"),
                     complex if is_complex else float,
                     comments=None,
                     delimiter=None if separator == " " else separator,
@@ -110,7 +103,21 @@ class Table:
                 )
         except (ValueError, IndexError):
             return None
-        return values.reshape(-1, len(used))[:, [used.index(column) for column in columns]]
+        values = values.reshape(-1, len(used))[:, [used.index(column) for column in columns]]
+        # Until the decimal mark is known, only whole numbers are beyond doubt.
+        return values if decimal or np.array_equal(values, values.round()) else None
+
+    def _plain_text(self, block: list[str], decimal: str | None) -> str | None:
+        """Return a block without quotes and with decimal points, if that is safe."""
+        separator = self.layout.separator
+        lines = [line for line in block if line != "\n"]
+        text = "".join(lines)
+        is_ragged = text and text.count(separator) != len(lines) * lines[0].count(separator)
+        needs_quotes = any(separator in cell for cell in self.layout.body[0].cells)
+        if (is_ragged and separator != " ") or needs_quotes or (decimal == "," and "." in text):
+            return None
+        text = text.replace('"', "")
+        return text if separator == "," or decimal == "." else text.replace(",", ".")
 
     def _rows(self, block: list[str], first_number: int) -> list[Row]:
         """Split lines into cells. Leave out comments, and the header where files were joined."""
