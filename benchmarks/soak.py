@@ -14,7 +14,6 @@ from pathlib import Path
 import numpy as np
 from gnuradio import analog, blocks, gr, sparls
 from gnuradio.sparls.filters import ALGORITHMS, make_filter
-from machine import describe
 from pages import DOCS, replace_section
 
 PARTS = 10
@@ -32,7 +31,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=float, default=1e9)
     parser.add_argument("--algorithm", choices=list(ALGORITHMS), default="auto")
-    parser.add_argument("--update-docs", action="store_true", help="rewrite docs/blocks.md")
+    parser.add_argument("--write", action="store_true", help="put the figures in docs/results.md")
     args = parser.parse_args()
     if not PARTS * INTERVAL <= args.samples < np.inf:
         parser.error(f"--samples must be at least {PARTS * INTERVAL}")
@@ -71,18 +70,13 @@ def main() -> int:
         20 * np.log10(np.linalg.norm(b - a) / np.linalg.norm(a))
         for a, b in zip(true, found, strict=True)
     ]
-    text = "\n".join(
-        [
-            f"| Tenth | {' | '.join(str(part + 1) for part in range(PARTS))} |",
-            "| --- |" + " ---: |" * PARTS,
-            f"| NMSE (dB) | {' | '.join(f'{value:.1f}' for value in nmse)} |",
-            f"| Peak memory (MiB) | {' | '.join(f'{value:.0f}' for value in memory)} |",
-            f"\n{samples:,} samples, with {f.restarts} restarts. {describe()}.",
-        ]
+    text = (
+        f"Over {samples:,} samples the NMSE goes from {nmse[0]:.1f} dB in the first tenth to "
+        f"{nmse[-1]:.1f} in the last, and peak memory from {memory[0]:.0f} to {memory[-1]:.0f} MiB."
     )
     print(f"\r{text}\nIt took {seconds:.0f} s.")
-    if args.update_docs:
-        replace_section(DOCS / "blocks.md", "soak", text)
+    if args.write:
+        replace_section(DOCS / "results.md", "soak", text)
     passed = abs(nmse[-1] - nmse[0]) <= NMSE_LIMIT_DB and memory[-1] <= GROWTH_LIMIT * memory[0]
     print("Passed" if passed else "Failed")
     return 0 if passed else 1

@@ -62,6 +62,19 @@ def test_it_waits_for_the_signal_and_follows_lost_samples():
     assert covers(first, 500) and covers(second, -400)
 
 
+@pytest.mark.parametrize(("at", "lost"), [(300_000, 97), (302_900, 640), (303_700, 3000)])
+def test_a_slip_late_in_a_run_is_followed_promptly(at, lost):
+    x = noise(at + 16_000)
+    _, second = moves(x, np.delete(received(x, 500), slice(at, at + lost)))
+    assert covers(second, 500 - lost)
+
+
+def test_a_weak_late_path_is_kept_inside_the_window():
+    x = np.resize(signal.max_len_seq(9)[0] - 0.5, 34_000)
+    d = received(x, 100, snr_db=30) + np.complex64(0.1) * np.roll(x, 150).astype(np.float32)
+    assert covers(moves(x, d)[-1], 100, 50)
+
+
 def test_fading_does_not_move_it():
     x, channel = noise(200_000), sparls.JakesChannel(50, 5, 2e-5, 1e-2, 3)
     found = moves(x, np.roll(channel.process(x), 700), 128)

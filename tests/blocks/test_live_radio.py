@@ -275,12 +275,17 @@ for block in ours:
         tb.connect((aligner, port), (block, port))
 tb.msg_connect(ours[0], "taps", sparls.taps_sink("taps.npz"), "taps")
 
+sounder = sparls.sounder(200)
+tb.connect(x, (sounder, 0))
+tb.connect(d, (sounder, 1))
+
 jit.Kernel._compile = None  # from here on, compiling or loading a kernel fails its block
 for block in (ours[0], ours[-1]):
     block.configure(track_frequency=True)
 tb.run()
-assert not any(block.failure for block in (channel, aligner, *ours))
-assert not {"matplotlib", "sigmf", "soundfile", "joblib", "scipy.signal"} & sys.modules.keys()
+assert not any(block.failure for block in (channel, aligner, sounder, *ours))
+heavy = {"matplotlib", "sigmf", "soundfile", "joblib", "scipy.signal", "pyqtgraph"}
+assert not heavy & sys.modules.keys()
 """
 
 

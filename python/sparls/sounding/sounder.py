@@ -10,6 +10,7 @@ search has used, so it is ready when the next one comes. Whatever makes the erro
 retune, a step of gain) leads back to the search.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,8 @@ import numpy as np
 from .. import checks
 from ..filters import AutoSparls
 from ..filters.base import Snapshots
-from ..sync.acquisition import MAX_DELAY, RETRY, SHORTEST, Acquisition, Match
+from ..sync.acquisition import LONGEST, MAX_DELAY, RETRY, SHORTEST, Acquisition, Match
+from ..sync.ambiguity import threshold
 from ..sync.drift_tracker import DriftTracker
 from ..sync.oscillator import mix
 from ..sync.resampler import resample
@@ -29,6 +31,7 @@ from .lock_detector import FRAME, LockDetector
 _CHECK = 1 << 14  # the most samples between checks: a quick recovery against time in Python
 _TRAINING = 1 << 12  # past samples on which a filter is trained, and 8 more for each tap
 _DC_MEMORY = 1 << 18  # samples: a DC that wanders against the noise of its estimate
+_DC_STEP = threshold(1e-6, 1)  # a mean error with this score is a new DC, and is taken whole
 _SURVEY = 1 << 20  # the most samples between looks for a path outside the window
 _PROOF = 1 << 15  # samples that a new estimate has, with 8 more for each tap, to be confirmed
 _PATH_RANGE = 1e-4  # taps below this share of the strongest do not count in placing the window
@@ -62,6 +65,7 @@ class Sounder:
         self._train_from: int | None = None  # where a training starts that still waits for x
         self._strongest = 0  # tap, when all was last well
         self._checked = self._compared = self._started = self._trusted_until = 0
+        self._resolve_at = math.inf  # when enough has come to check an ambiguous offset
         self._due, self._error_sum = SHORTEST, 0j
         mix(resample(np.zeros(1, np.complex64), 0, 1, 1), 0)  # compile now, and not in the stream
 
@@ -156,7 +160,13 @@ class Sounder:
             match := past.attempt(centre, centre + self._strongest, front.offset)
         ):
             self._settle(match, since)
-        wait = min(self._loops.interval, _CHECK) if past.since is None else past.wait
+            self._resolve_at = since + LONGEST
+        elif self._lock.confirmed and now >= self._resolve_at:
+            self._resolve_at = math.inf
+            if match := past.resolve(centre, centre + self._strongest, front.offset):
+                self._settle(match, now - LONGEST)
+        wait = min(self._loops.interval, _CHECK) if self._train_from is None else 2 * FRAME
+        wait = wait if past.since is None else past.wait
         self._due = (now + wait) // FRAME * FRAME
 
     def _review(self, well: bool | None) -> None:
@@ -176,7 +186,9 @@ class Sounder:
 
     def _track(self, now: int) -> None:
         front, loops = self._front, self._loops
-        front.dc += self._error_sum / min(now - self._started, _DC_MEMORY)
+        count = now - self._checked
+        stepped = abs(self._error_sum) ** 2 > _DC_STEP * count * self._lock.error_power
+        front.dc += self._error_sum / (count if stepped else min(now - self._started, _DC_MEMORY))
         if self._missed:
             self._take_in(self._missed)
         if self._train_from is None and now - self._compared >= loops.interval:
@@ -204,8 +216,7 @@ class Sounder:
         kept = match.delay - self._strongest if self._started else None
         loops.tune(match.offset, match.span)
         self._started = max(since + FRAME, now - self._training)
-        d = self._past.d[self._started : now]
-        dc = complex(np.where(np.isfinite(d), d, 0).mean(dtype=complex))
+        dc = _mean(self._past.d[self._started : now])
         delay = float(match.window(size, kept))
         self._front = FrontEnd(now, delay, loops.clock.applied, 0.0, loops.carrier.applied, dc)
         self._train_from, self._trusted_until = self._started, now + _PROOF + 8 * size
@@ -214,17 +225,31 @@ class Sounder:
 
     def _train(self, start: int) -> None:
         """Start the filter afresh on the past samples of d, from ``start`` on."""
-        f, front, now = self.filter, self._front, self.count
-        x = front.reference(self._past.x, start - f.num_taps, now)
-        d = front.received(self._past.d[start - f.num_taps : now], start - f.num_taps)
+        f, front, now, size = self.filter, self._front, self.count, self.filter.num_taps
+        x = front.reference(self._past.x, start - size, now)
+        d = front.received(self._past.d[start - size : now], start - size)
+        # A DC in x would pass for the receiver's. So learn without either, then tell them apart.
+        x_mean, d_mean = _mean(x), _mean(d)
         f.reset()
-        f.adapt = False  # while its delay line fills
-        f.process(x[: f.num_taps], d[: f.num_taps])
-        f.adapt = True
-        f.process(x[f.num_taps :], d[f.num_taps :])
+        self._prime(x[:size] - x_mean, d[:size] - d_mean)
+        f.process(x[size:] - x_mean, d[size:] - d_mean)
+        left = np.full(len(d), d_mean - f.taps.sum() * x_mean, np.complex64)
+        front.restore(left, start - size)
+        front.dc += _mean(left)
+        self._prime(x[-size:], front.received(self._past.d[now - size : now], now - size))
         self._loops.restart(x, f.taps)
         self._train_from, self._compared = None, now
         self._strongest = int(np.abs(f.taps).argmax())
+
+    def _prime(self, x: np.ndarray, d: np.ndarray) -> None:
+        """Fill the filter's delay line, and learn nothing."""
+        self.filter.adapt = False
+        self.filter.process(x, d)
+        self.filter.adapt = True
+
+
+def _mean(samples: np.ndarray) -> complex:
+    return complex(np.where(np.isfinite(samples), samples, 0).mean(dtype=complex))
 
 
 def _unlocked(count: int, num_taps: int) -> Snapshots:

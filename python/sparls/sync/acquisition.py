@@ -11,12 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy import fft
 
 from .ambiguity import cost
 from .history import History
 from .oscillator import mix
 from .search import MAX_OFFSET, Detection, search
-from .spectra import power, stretch
+from .spectra import power, stretch, welch
 from .window import place
 
 MAX_DELAY = 1 << 21  # a search this wide takes seconds, and most of a gigabyte
@@ -30,6 +31,9 @@ _NARROWEST = 256  # delays either way. Fewer would show too little of what chanc
 _FALSE_ALARM = 1e-8  # of one search, on stationary signals
 # Unrelated symbols that change in step score higher, so a match must pass the threshold by this.
 _MARGIN = 2.0
+_EMPTY = 1e-3  # of its mean: where the spectrum of x is lower, it has no power
+_EQUAL = 0.7  # a match within this ratio of another is as good, by its score alone
+_STRAY = 10.0  # standard deviations by which another offset must leave less power there
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +50,21 @@ class Match:
         """The delay of tap 0 for ``size`` taps. It stays at ``current`` if that will do."""
         at = None if current is None else current - self.first
         return self.first + place(self.profile, size, at)
+
+
+def band_offset(x: np.ndarray, d: np.ndarray, offset: float) -> float | None:
+    """The offset that leaves least of d where x has no power, if ``offset`` leaves clearly more."""
+    x, d = (np.nan_to_num(v, nan=0, posinf=0, neginf=0).astype(complex) for v in (x, d))
+    own, other = (welch(v - v.mean(), len(v)) for v in (x, d))
+    empty = own < _EMPTY * own.mean()
+    if empty.mean() < 10 * _EMPTY:  # no more bins than chance leaves empty
+        return None
+    stray = fft.irfft(fft.rfft(other) * fft.rfft(empty).conj(), len(d))
+    offsets = fft.fftfreq(len(d))
+    best = np.where(np.abs(offsets) <= MAX_OFFSET, stray, np.inf).argmin()
+    ratio = 1 + _STRAY / np.sqrt(empty.sum())
+    clear = stray[round(offset * len(d))] > ratio * stray[best] + 1e-6 * other.sum()
+    return float(offsets[best]) if clear else None
 
 
 class Acquisition:
@@ -104,6 +123,24 @@ class Acquisition:
         """Search only around ``near``, in the last ``age`` samples. None tries every offset."""
         return self._search(centre, near, max(2 * self._num_taps, _NARROWEST), near, offset, age)
 
+    def resolve(self, centre: int, near: int, offset: float) -> Match | None:
+        """The match at another offset, if the last `LONGEST` samples show that to be the true one.
+
+        A chirp, such as a Zadoff-Chu code, matches nearly as well at other offsets, each with its
+        own delay. Only at the true one does all of d lie where x has power.
+        """
+        now = self.d.count
+        x, d = self.x[now - near - LONGEST : now - near], self.d[now - LONGEST : now]
+        other = band_offset(x, d, offset)
+        if other is None:
+            return None
+        old, new = (
+            self._search(centre, centre, self._reach, near, f, LONGEST, spread)
+            for f, spread in ((offset, 0), (other, 2 / LONGEST))
+        )
+        rival = old.profile.max() if old else 0
+        return new if new and new.profile.max() > _EQUAL * rival else None
+
     def _power_has_risen(self, centre: int) -> bool:
         ends = (self.x, self.d.count - centre), (self.d, self.d.count)
         with np.errstate(all="ignore"):
@@ -114,8 +151,16 @@ class Acquisition:
         return bool(risen)
 
     def _search(
-        self, centre: int, middle: int, reach: int, near: int, offset: float | None, age: int
+        self,
+        centre: int,
+        middle: int,
+        reach: int,
+        near: int,
+        offset: float | None,
+        age: int,
+        spread: float = 0,
     ) -> Match | None:
+        """Search the delays within ``reach`` of ``middle``, and the offsets within ``spread``."""
         # A path that is earlier than the centre meets only the older samples of d.
         early = min(max(centre - middle + reach, 0), self._reach + self._num_taps)
         now, span = self.d.count, min(age, LONGEST + early, self.d.count)
@@ -132,7 +177,7 @@ class Acquisition:
             x,
             d,
             (middle - reach - shift, middle + reach - shift),
-            max_offset=MAX_OFFSET if offset is None else 0,
+            max_offset=MAX_OFFSET if offset is None else spread,
             near=near - shift,
             false_alarm=_FALSE_ALARM,
             effort=cost(_PROBE, 2 * self._reach + 2 * self._num_taps, MAX_OFFSET),

@@ -1,0 +1,118 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""The sounder on arrays, against the noise floor and the radios' true settings."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from blocks.flowgraphs import noise, power_db
+from blocks.radios import NOISE, PATHS, band_limited, excess_db, noisy, receive
+from gnuradio.sparls.sounding import Sounder
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.signal import max_len_seq, resample
+
+X = band_limited(100_000)
+CLEAN = receive(X, 700, 0.002, 20)
+AT = 55_000
+
+
+def sound(x, d, num_taps=64, max_delay=6000, chunk=10**9):
+    sounder, error, taken, rows = Sounder(num_taps, max_delay), np.empty_like(d), 0, []
+    while True:
+        taken += sounder.push(x[taken:])
+        start = sounder.count
+        if not (n := min(sounder.room(), len(d) - start, chunk)):
+            break
+        stops = np.arange(1000 - start % 1000, n + 1, 1000)
+        found, fields = sounder.process(d[start : start + n], error[start : start + n], stops)
+        rows.append({**fields, "taps": found.taps})
+    fields = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
+    return SimpleNamespace(error=error[:start], paths=sounder.filter.paths, **fields)
+
+
+@settings(max_examples=5)
+@given(delay=st.integers(-5000, 5000), offset=st.floats(-0.05, 0.05), ppm=st.integers(-100, 100))
+def test_it_reaches_the_noise_under_any_delay_offset_and_drift(delay, offset, ppm):
+    run = sound(X, noisy(receive(X, delay, offset, ppm)))
+    assert excess_db(run.error[50_000:]) < 0.5
+    assert run.locked[30:].all()
+    assert run.frequency_offset[-1] == pytest.approx(offset, abs=1e-6)
+    assert run.clock_ppm[-1] == pytest.approx(ppm, abs=1.5)
+    strongest = max(run.paths, key=lambda path: path.power).delay
+    true = delay + 0.3 + ppm * 1e-6 * 1000 * len(run.delay)
+    assert run.delay[-1] + strongest == pytest.approx(true, abs=0.75)
+
+
+def after(change):
+    return np.concatenate([CLEAN[:AT], change(CLEAN[AT:])])
+
+
+EVENTS = {
+    "small slip": lambda: noisy(after(lambda d: d[3:])),
+    "overflow": lambda: noisy(after(lambda d: d[5000:])),
+    "underflow": lambda: noisy(after(lambda d: np.r_[np.zeros(900), d[:-900]])),
+    "less gain": lambda: noisy(after(lambda d: d / 2)),
+    "more gain and DC": lambda: noisy(after(lambda d: 2 * d + 0.1)),
+    "retune": lambda: noisy(after(lambda d: d * np.exp(0.1j * np.arange(len(d))))),
+    "impulse": lambda: noisy(after(lambda d: d + 3 * (np.arange(len(d)) < 200))),
+}
+
+
+@pytest.mark.parametrize("event", EVENTS)
+def test_it_recovers_and_is_unlocked_meanwhile(event):
+    run = sound(X, EVENTS[event]())
+    assert excess_db(run.error[AT + 20_000 : AT + 35_000]) < 1.5
+    assert run.locked[10 : AT // 1000].all() and run.locked[AT // 1000 + 20 :].all()
+    assert not run.locked[AT // 1000] and not run.taps[~run.locked].any()
+
+
+def test_more_noise_becomes_the_new_normal():
+    run = sound(X, noisy(after(lambda d: d + 0.2 * noise(len(d), 5))))
+    assert run.locked[AT // 1000 + 20 :].all()
+
+
+def test_it_waits_for_the_signal_and_says_when_it_has_gone():
+    present = (np.arange(len(X)) > 30_000) & (np.arange(len(X)) < 70_000)
+    locked = sound(X, noisy(CLEAN * present)).locked
+    assert not locked[:30].any() and locked[40:70].all() and not locked[70:].any()
+
+
+@pytest.mark.filterwarnings("ignore:.*skipped NaN")
+def test_pauses_and_nan_do_not_break_the_lock():
+    x = X * np.clip(100 * np.sin(np.pi * np.arange(len(X)) / 20_000), 0, 1).astype(np.float32)
+    d = noisy(receive(x, 700, 0.002, 20))
+    x[45_000], d[50_000:50_003] = np.inf, np.nan
+    run = sound(x, d)
+    assert run.locked[10:].all() and excess_db(run.error[60_000:]) < 0.5
+
+
+def test_it_locks_below_the_noise_and_at_any_scale():
+    run = sound(X * np.float32(1e3), noisy(CLEAN, power=10) * np.float32(1e-6))
+    assert run.locked[40:].all()
+    assert run.frequency_offset[-1] == pytest.approx(0.002, abs=2e-6)
+
+
+@pytest.mark.parametrize("code", ["m-sequence", "Zadoff-Chu"])
+def test_a_looped_code_gives_the_true_offset_and_a_weak_late_path(code):
+    k = np.arange(839)
+    chips = np.exp(-25j * np.pi * k * (k + 1) / 839) if code[0] == "Z" else max_len_seq(9)[0] - 0.5
+    period = resample(chips / chips.std() + 0j, 2 * len(chips))
+    x = np.tile(period, 90_000 // len(period)).astype(np.complex64)
+    run = sound(x, noisy(receive(x, 100, 0.01, -30, {**PATHS, 55: 0.05})), 80)
+    assert excess_db(run.error[60_000:]) < 0.5
+    assert run.frequency_offset[-1] == pytest.approx(0.01, abs=1e-6)
+
+
+def test_radios_that_share_a_clock_get_no_correction_even_if_x_has_dc():
+    x = noise(50_000) + 1
+    run = sound(x, noisy(receive(x, -40, paths={0: 1, 9: 0.3j})))
+    assert excess_db(run.error[5000:]) < 0.2
+    assert not run.clock_ppm.any() and not run.frequency_offset[10:].any()
+
+
+def test_chunks_change_only_the_rounding():
+    d = EVENTS["overflow"]()[:80_000]
+    whole, cut = sound(X, d), sound(X, d, chunk=777)
+    np.testing.assert_array_equal(whole.locked, cut.locked)
+    assert power_db(whole.error[-5000:] - cut.error[-5000:], NOISE**0.5) < -10
