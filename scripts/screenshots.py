@@ -11,7 +11,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = ROOT / "examples"
-FLOWGRAPHS = ["sounder_qt", "radio_sounder", "mimo_sounder"]
+FLOWGRAPHS = ["sounder_qt", "radio_sounder"]
 WINDOWS = {"sounder_qt": "viewer", "jakes_channel_qt": "jakes_channel_qt"}  # and their pictures
 
 

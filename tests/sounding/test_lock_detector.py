@@ -13,7 +13,7 @@ def feed(detector, turn, signal, missed=0.0, reference=1):
     y, v = signal * noise(N, 2 * turn), noise(N, 2 * turn + 1)
     streams = reference * noise(N), y + v, (v + missed * y).astype(np.complex64)
     locked = detector.observe(streams, turn * N, np.arange(FRAME, N + 1, FRAME))
-    return locked, detector.judge((turn + 1) * N)
+    return locked, detector.judge()
 
 
 def test_an_output_that_is_unrelated_to_d_never_locks():
@@ -21,7 +21,7 @@ def test_an_output_that_is_unrelated_to_d_never_locks():
     for turn in range(300):
         d, output = noise(N, turn), 10 ** rng.uniform(-3, 0) * noise(N, 1000 + turn)
         detector.observe((d, d, d - output), turn * N, np.zeros(0, int))
-        assert detector.judge((turn + 1) * N) is False
+        assert detector.judge() is False
 
 
 def test_a_signal_15_db_below_the_noise_locks_and_stays_so():

@@ -12,11 +12,14 @@ sample of d, so for noise the sum passes t with a probability of at most exp(-t)
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
+from ..filters.base import record
+from ..kernels.jit import kernel, step
 from ..sync.ambiguity import threshold
-from ..sync.power_meter import PowerMeter
+from ..sync.power_meter import energy_of
 
 FRAME = 256  # samples: a prompt alarm against the scatter of a power
 HOLD = 4 * FRAME  # samples after an alarm until the estimate is trusted again
@@ -28,6 +31,9 @@ _LEVEL_MEMORY = 1 << 17  # samples in which the usual error may halve
 _EVIDENCE = threshold(1e-9, 1)  # the sum that declares a lock
 _WEAKEST = 2e-3  # the least SNR that holds a lock: weak signals against noticing a loss
 _SILENT = 0.01  # a reference below this share of its usual power tells nothing
+_SILENCE_MEMORY = (
+    1 << 23
+)  # samples in which that usual power halves, in case x was only turned down
 
 
 class LockDetector:
@@ -37,77 +43,104 @@ class LockDetector:
     ----------
     confirmed
         Whether the sensitive test holds.
-    alarm
-        Where the present run of alarms began, or None.
     error_power, noise_ratio
         The error's power before the last good judgement, and its ratio to the output's.
     """
 
     def __init__(self) -> None:
-        self._meters = PowerMeter(), PowerMeter(), PowerMeter()
-        self._sums, self._frames = np.zeros(3), 0  # of the powers of x, d and the error
-        self._usual = np.array([0.0, 1.0, 0.0])
+        # Rows: the energy in this frame, that since the last judgement, and the usual power.
+        # Columns: x, d and the error.
+        self._levels = np.zeros((3, 3))
+        self._state = record(fresh=bool, wary=bool, first_alarm=np.int64, last_alarm=np.int64)
+        self._count = self._judged = 0
         self.error_power, self.noise_ratio = 0.0, 1.0
         self.reset()
+        nothing = np.zeros(0, np.complex64)
+        self.observe((nothing,) * 3, 0, np.zeros(0, np.int64))
 
     def reset(self) -> None:
         """Start again, on a new estimate. There is no alarm until its error is known."""
-        self._evidence, self._last_alarm = 0.0, -HOLD
-        self.confirmed, self._fresh, self._wary = False, True, False
-        self.alarm: int | None = None
+        self._evidence, self.confirmed = 0.0, False
+        self._state[0] = True, False, 0, -HOLD
+
+    @property
+    def alarm(self) -> int | None:
+        """Where the present run of alarms began, or None."""
+        _, _, first, last = self._state.item()
+        return first if self._count - last < HOLD else None
 
     def observe(self, streams: tuple[np.ndarray, ...], start: int, stops: np.ndarray) -> np.ndarray:
         """Take x, d and the error from sample ``start`` on. Return the lock at each stop."""
-        count = len(streams[0])
-        ends = np.arange(FRAME - start % FRAME, count + 1, FRAME)
-        powers = np.array([m.measure(v, ends) for m, v in zip(self._meters, streams, strict=True)])
-        self._sums += powers.sum(axis=1)
-        self._frames += len(ends)
-        alarms = [self._last_alarm]
-        for at in (start + ends[self._disturbed(*powers)]).tolist():
-            if self.alarm is None or at - alarms[-1] > HOLD:
-                self.alarm = at - FRAME
-            alarms.append(at)
-        self._last_alarm = alarms[-1]
-        if start + count - self._last_alarm >= HOLD:
-            self.alarm = None
-        latest = np.take(alarms, np.searchsorted(alarms, start + stops, "right") - 1)
-        return self.confirmed & (start + stops - latest >= HOLD)
+        x, d, error = (stream.view(np.float32) for stream in streams)
+        if not self._count:
+            self._judged = start
+        self._count, calm = start + len(streams[0]), np.empty(len(stops), bool)
+        arguments = (self._state, self._levels, x, d, error, start, stops, calm)
+        watch_frames.known(None, *arguments)(*arguments)
+        return calm & self.confirmed
 
-    def _disturbed(self, x: np.ndarray, d: np.ndarray, error: np.ndarray) -> np.ndarray:
-        """Which frames raise an alarm. After one, and until the next judgement, it takes less."""
-        usual_x, usual_d, usual_error = self._usual
-        if self._fresh:
-            return np.zeros(len(error), bool)
-        loud = error > _ALARM * usual_error * np.maximum(d / usual_d, 1)
-        wary = np.logical_or.accumulate(loud) | self._wary
-        self._wary = self._wary or bool(loud.any())
-        expected = (usual_d - usual_error) * x / usual_x
-        gone = (expected > _STRONG * usual_error) & (error > d / 2)
-        return gone | wary & (error > _ALL_CLEAR * usual_error)
-
-    def judge(self, now: int) -> bool | None:
+    def judge(self) -> bool | None:
         """Whether the samples since the last call were undisturbed, and explained by the filter.
 
         None says that the reference was silent.
         """
-        count, levels = self._frames * FRAME, self._sums / max(self._frames, 1)
-        self._sums, self._frames = np.zeros(3), 0
-        self._wary = self.alarm is not None
-        x, d, error = levels.tolist()
-        if x <= _SILENT * self._usual[0]:
-            self._usual[0] *= 0.5 ** (count / _LEVEL_MEMORY / 64)  # or it was only turned down
+        count, (_, sums, usual) = self._count - self._judged, self._levels
+        x, d, error = (sums / count).tolist()
+        sums[:], self._judged, self._state["wary"] = 0, self._count, self.alarm is not None
+        if x <= _SILENT * usual[0]:
+            usual[0] *= 0.5 ** (count / _SILENCE_MEMORY)
             return None
         error = max(error, _FLOOR * d)
         score = count * (math.log(d / error) - _WEAKEST) if d else -math.inf
         self._evidence = min(max(self._evidence + score, 0), 2 * _EVIDENCE)
         self.confirmed = self._evidence > (0 if self.confirmed else _EVIDENCE)
-        if not self.confirmed or score <= 0:
+        if not self.confirmed or score <= 0 or self._state["last_alarm"][0] > self._count - count:
             return False
         self.error_power, self.noise_ratio = error, error / (d - error)
-        if self._last_alarm > now - count:
-            return False
         # The highest of late, so that an error which comes and goes raises one alarm only.
-        faded = self._usual[2] * 0.5 ** (count / _LEVEL_MEMORY) * min(d / self._usual[1], 1)
-        self._usual, self._fresh = np.array([x, d, max(error, faded)]), False
+        faded = usual[2] * 0.5 ** (count / _LEVEL_MEMORY) * d / max(usual[1], d)
+        usual[:], self._state["fresh"] = (x, d, max(error, faded)), False
         return True
+
+
+@step
+def _is_disturbed(state: Any, levels: np.ndarray) -> bool:
+    """The quick test of a frame. After a leap, and until the next judgement, it takes less."""
+    x, d, error = levels[0, 0] / FRAME, levels[0, 1] / FRAME, levels[0, 2] / FRAME
+    usual_x, usual_d, usual_error = levels[2, 0], levels[2, 1], levels[2, 2]
+    state.wary |= error > _ALARM * usual_error * max(d / usual_d, 1)
+    expected = (usual_d - usual_error) * x / usual_x
+    gone = expected > _STRONG * usual_error and error > d / 2
+    return gone or (state.wary and error > _ALL_CLEAR * usual_error)
+
+
+@kernel
+def watch_frames(
+    states: np.ndarray,
+    levels: np.ndarray,
+    x: np.ndarray,
+    d: np.ndarray,
+    error: np.ndarray,
+    start: int,
+    stops: np.ndarray,
+    calm: np.ndarray,
+) -> None:
+    """Run the quick test, and say at each stop whether HOLD has passed since its last alarm."""
+    state, at, stop = states[0], 0, 0
+    while 2 * at < len(x):
+        end = min(at + FRAME - (start + at) % FRAME, len(x) // 2)
+        end = min(end, stops[stop]) if stop < len(stops) else end
+        for k, stream in enumerate((x, d, error)):
+            energy = energy_of(stream, 2 * at, 2 * end)
+            levels[0, k] += energy
+            levels[1, k] += energy
+        at, now = end, start + end
+        if now % FRAME == 0:
+            if not state.fresh and _is_disturbed(state, levels):
+                if now - state.last_alarm > HOLD:
+                    state.first_alarm = now - FRAME
+                state.last_alarm = now
+            levels[0, 0] = levels[0, 1] = levels[0, 2] = 0
+        if stop < len(stops) and stops[stop] == at:
+            calm[stop] = now - state.last_alarm >= HOLD
+            stop += 1

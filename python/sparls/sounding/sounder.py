@@ -153,7 +153,7 @@ class Sounder:
     def _check(self) -> None:
         past, front, now = self._past, self._front, self.count
         if self.acquired:
-            self._review(self._lock.judge(now))
+            self._review(self._lock.judge())
         self._checked, self._error_sum, self._missed = now, 0j, None
         since, centre = past.since, int(np.ceil(front.delay_at(now)))
         if since is not None and (

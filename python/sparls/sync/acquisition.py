@@ -8,6 +8,7 @@ whenever a signal appears. Everything depends on sample counts alone, never on t
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -26,7 +27,7 @@ LONGEST = 1 << 14  # the most samples at one delay: weak signals against time, a
 RETRY = 1 << 12  # samples between looks: a quick recovery against time
 _LONGEST_REST = 1 << 20  # between full searches, while no power changes: a quick lock against time
 _POWER_STEP = 2.0  # a rise of either stream's power by this brings the full search forward
-_PROBE = 768  # the longest probe that tries every offset at every delay: weak signals against time
+_PROBE = 512  # the samples that try every offset at every delay: weak signals against time
 _NARROWEST = 256  # delays either way. Fewer would show too little of what chance gives.
 _FALSE_ALARM = 1e-8  # of one search, on stationary signals
 # Unrelated symbols that change in step score higher, so a match must pass the threshold by this.
@@ -50,6 +51,15 @@ class Match:
         """The delay of tap 0 for ``size`` taps. It stays at ``current`` if that will do."""
         at = None if current is None else current - self.first
         return self.first + place(self.profile, size, at)
+
+
+class _Scope(NamedTuple):
+    """The delays of one search."""
+
+    centre: int  # as in Acquisition
+    middle: int  # those within reach of this are tried
+    reach: int
+    near: int  # and of equals, the nearest to this wins
 
 
 def band_offset(x: np.ndarray, d: np.ndarray, offset: float) -> float | None:
@@ -108,20 +118,21 @@ class Acquisition:
         if self.since is None or now < self.since + SHORTEST:
             return None
         age, match = now - self.since, None
+        scope = _Scope(centre, centre, self._reach, near)
         if now < self._thin_until:
-            if retuned := self.look(centre, near, None, age):
-                offset = retuned.offset
-            match = self._search(centre, centre, self._reach, near, offset, age)
+            retuned = self.look(centre, near, None, age)
+            match = self._search(scope, age, retuned.offset if retuned else offset, 0)
         elif self._power_has_risen(centre) or now >= self._full_at:
             self._full_at = now + min(age, max(_LONGEST_REST, 32 * self._reach))
-            match = self._search(centre, centre, self._reach, near, None, age)
+            match = self._search_fully(scope, age)
         if match:
             self.since, self.last = None, match
         return match
 
     def look(self, centre: int, near: int, offset: float | None, age: int) -> Match | None:
         """Search only around ``near``, in the last ``age`` samples. None tries every offset."""
-        return self._search(centre, near, max(2 * self._num_taps, _NARROWEST), near, offset, age)
+        scope = _Scope(centre, near, max(2 * self._num_taps, _NARROWEST), near)
+        return self._search(scope, age, offset or 0.0, MAX_OFFSET if offset is None else 0)
 
     def resolve(self, centre: int, near: int, offset: float) -> Match | None:
         """The match at another offset, if the last `LONGEST` samples show that to be the true one.
@@ -129,17 +140,24 @@ class Acquisition:
         A chirp, such as a Zadoff-Chu code, matches nearly as well at other offsets, each with its
         own delay. Only at the true one does all of d lie where x has power.
         """
-        now = self.d.count
+        now, scope = self.d.count, _Scope(centre, centre, self._reach, near)
         x, d = self.x[now - near - LONGEST : now - near], self.d[now - LONGEST : now]
         other = band_offset(x, d, offset)
-        if other is None:
+        if other is None or not (new := self._search(scope, LONGEST, other, 2 / LONGEST)):
             return None
-        old, new = (
-            self._search(centre, centre, self._reach, near, f, LONGEST, spread)
-            for f, spread in ((offset, 0), (other, 2 / LONGEST))
-        )
-        rival = old.profile.max() if old else 0
-        return new if new and new.profile.max() > _EQUAL * rival else None
+        old = self._search(scope, LONGEST, offset, 0)
+        return None if old and new.profile.max() < _EQUAL * old.profile.max() else new
+
+    def _search_fully(self, scope: _Scope, age: int) -> Match | None:
+        """While the streams are young, only one short stretch of d is tried at every offset."""
+        if age >= LONGEST:
+            return self._search(scope, age, 0.0, MAX_OFFSET)
+        middle = self.d.count - age // 2
+        part = slice(middle - _PROBE // 2, middle + _PROBE // 2)
+        if not (hint := self._correlate(scope, part, 0.0, MAX_OFFSET)):
+            return None
+        scope = _Scope(scope.centre, hint.delay, max(2 * self._num_taps, _NARROWEST), hint.delay)
+        return self._search(scope, age, hint.offset, 1 / _PROBE)
 
     def _power_has_risen(self, centre: int) -> bool:
         ends = (self.x, self.d.count - centre), (self.d, self.d.count)
@@ -150,41 +168,40 @@ class Acquisition:
         self._powers = np.fmax(np.nan_to_num(powers, posinf=0), self._powers * (1 - 2**-8))
         return bool(risen)
 
-    def _search(
-        self,
-        centre: int,
-        middle: int,
-        reach: int,
-        near: int,
-        offset: float | None,
-        age: int,
-        spread: float = 0,
-    ) -> Match | None:
-        """Search the delays within ``reach`` of ``middle``, and the offsets within ``spread``."""
+    def _search(self, scope: _Scope, age: int, offset: float, spread: float) -> Match | None:
+        """Search as much of the last ``age`` samples as is of use."""
         # A path that is earlier than the centre meets only the older samples of d.
-        early = min(max(centre - middle + reach, 0), self._reach + self._num_taps)
-        now, span = self.d.count, min(age, LONGEST + early, self.d.count)
-        x_stop = min(now - centre, now - middle + reach)
-        x_start = max(now - span - min(middle + reach, centre + self._reach + self._num_taps), 0)
-        d_stop = min(now, x_stop + middle + reach)  # no later sample can meet that part of x
-        if x_stop <= x_start or d_stop <= now - span:
+        early = max(scope.centre - scope.middle + scope.reach, 0)
+        span, now = LONGEST + min(early, self._reach + self._num_taps), self.d.count
+        return self._correlate(scope, slice(now - min(age, span, now), now), offset, spread)
+
+    def _correlate(self, scope: _Scope, part: slice, offset: float, spread: float) -> Match | None:
+        """Search a part of d, at the offsets within ``spread`` of ``offset``."""
+        low = scope.middle - scope.reach
+        high = min(scope.middle + scope.reach, scope.centre + self._reach + self._num_taps)
+        x_start, x_stop = (
+            max(part.start - high, 0),
+            min(part.stop - low, self.d.count - scope.centre),
+        )
+        d_stop = min(part.stop, x_stop + high)  # no later sample can meet that part of x
+        if x_stop <= x_start or d_stop <= part.start:
             return None
-        x, d = self.x[x_start:x_stop], self.d[now - span : d_stop]
+        x, d = self.x[x_start:x_stop], self.d[part.start : d_stop]
         if offset and np.iscomplexobj(x):
             x = mix(x, offset)  # and not d back, whose DC would become a tone
-        shift = now - span - x_start  # from a delay between the two arrays to a true one
+        shift = part.start - x_start  # from a delay between the two arrays to a true one
         found = search(
             x,
             d,
-            (middle - reach - shift, middle + reach - shift),
-            max_offset=MAX_OFFSET if offset is None else spread,
-            near=near - shift,
+            (low - shift, high - shift),
+            max_offset=spread,
+            near=scope.near - shift,
             false_alarm=_FALSE_ALARM,
-            effort=cost(_PROBE, 2 * self._reach + 2 * self._num_taps, MAX_OFFSET),
+            effort=cost(_PROBE, 3 * (self._reach + self._num_taps), MAX_OFFSET),
         )
         if found is None or found.score < _MARGIN * found.threshold:
             return None
-        return self._match(found, shift, offset or 0.0, span)
+        return self._match(found, shift, offset, len(d))
 
     def _match(self, found: Detection, shift: int, offset: float, span: int) -> Match:
         first, size = found.delay - self._num_taps + 1, 2 * self._num_taps - 1

@@ -25,7 +25,8 @@ class PowerMeter:
 
 
 @step
-def _energy(values: np.ndarray, start: int, end: int) -> float:
+def energy_of(values: np.ndarray, start: int, end: int) -> float:
+    """The sum of the finite squares in ``values[start:end]``, which are float32."""
     lanes, rest = zeros(values), end - (end - start) % SINGLES
     for k in range(start, rest, SINGLES):
         lanes = muladd(load(values, k), load(values, k), lanes)
@@ -45,7 +46,7 @@ def power_meter(
     start = 0
     for j in range(len(stops) + 1):
         end = stops[j] * width if j < len(stops) else len(values)
-        sums[0] += _energy(values, start, end)
+        sums[0] += energy_of(values, start, end)
         sums[1] += (end - start) // width
         if j < len(stops):
             powers[j] = sums[0] / sums[1]
