@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from ..channels import LINKS, JakesChannel, link_name
 from .guard import Guarded
-from .messages import TapsPort
+from .messages import Paths, TapsPort
 
 
 class jakes_channel(Guarded, gr.sync_block):
     """A few Rayleigh-fading paths of total power 1, plus white noise.
 
     The arguments are those of `JakesChannel`. After every ``taps_interval`` samples, port ``taps``
-    publishes the true taps in the estimator's form.
+    publishes the true taps and paths in the estimator's form.
     """
 
     def __init__(
@@ -76,12 +76,14 @@ class jakes_channel(Guarded, gr.sync_block):
         x = inputs[0][: port.room()]
         stops = port.stops(len(x))
         taps = np.empty((len(stops), channel.num_taps), np.complex64)
+        gains = np.empty((len(stops), channel.num_paths), np.complex64)
         start = 0
         for row, end in enumerate(stops.tolist()):
             outputs[0][start:end] = channel.process(x[start:end])
-            taps[row], start = channel.taps, end
+            taps[row], gains[row], start = channel.taps, channel.gains, end
         outputs[0][start : len(x)] = channel.process(x[start:])
-        port.publish(stops, taps, {})
+        delays = np.tile(channel.delays.astype(np.float32), (len(stops), 1))
+        port.publish(stops, taps, {}, Paths(np.full(len(stops), channel.num_paths), delays, gains))
         port.offset += len(x)
         self._latest = channel.taps
         return len(x)
