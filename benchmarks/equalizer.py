@@ -150,7 +150,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--channels", type=int, default=100)
     parser.add_argument("--seed", type=int, default=1000, help="of the first channel")
-    parser.add_argument("--update-docs", action="store_true", help="rewrite docs/equalizer.md")
+    parser.add_argument("--update-docs", action="store_true", help="rewrite docs/results.md")
     args = parser.parse_args()
     if args.channels < 1 or args.seed < 0:
         parser.error("--channels must be 1 or more, and --seed 0 or more")
@@ -171,7 +171,7 @@ def main() -> None:
     draw(rates, args.channels, picture)
     print(f"drew {picture}")
     if args.update_docs:
-        replace_section(DOCS / "equalizer.md", "error rates", table(rates, settings))
+        replace_section(DOCS / "results.md", "error rates", table(rates, settings))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,6 @@ parameters:
     label: Samples per Symbol
     dtype: int
     default: '1'
-    options: ['1', '2']
 -   id: constellation
     label: Constellation
     dtype: raw
@@ -50,10 +49,9 @@ outputs:
     optional: true
 
 asserts:
-- ${ sps in (1, 2) }
+- ${ 1 <= sps <= 128 }
 - ${ 1 <= num_taps <= 512 * sps }
-- ${ len(training_sequence) >= 8 }
-- ${ len(training_start_tag) > 0 }
+- ${ not 0 < len(training_sequence) < 8 }
 - ${ taps_interval >= 0 }
 
 templates:
@@ -63,13 +61,14 @@ templates:
     make: sparls.equalizer(${num_taps}, ${sps}, ${constellation}, ${adapt_after_training}, ${training_sequence}, ${training_start_tag}, ${taps_interval})
 
 documentation: |-
-    Takes the place of the Linear Equalizer where the channel has a few paths spread over many symbols. It estimates the channel, and derives a decision-feedback equaliser from it. One value comes out for each symbol, with the training sequence at its tag. The output is zero before the first tag.
+    Takes the place of the Linear Equalizer, with no step size to tune. It estimates the channel's impulse response, and derives a decision-feedback equaliser from it, so a few paths spread over many symbols need little training. It also removes the carrier offset (CFO). One value comes out for each symbol.
 
-    Taps Each Side: how many samples a path may lie before or after the tag.
-    Constellation: a Constellation Object, or a list of points.
+    Taps Each Side: how many samples a path may lie before or after the tag. The stock block's number of taps will do.
+    Samples per Symbol: any whole number up to 128.
+    Constellation: a Constellation Object, or a list of points. It stands where the stock block has its algorithm.
     Adapt After Training: follow the channel on the decisions. The carrier's phase is followed either way.
-    Training Sequence: the symbols that each tag announces, at the constellation's scale. 64 random symbols suit a sparse channel; at least 8 are needed.
+    Training Sequence: the symbols that each tag announces, at any scale: at least 8, and 64 random ones suit a sparse channel. They come out at their tag, and the output is zero before the first tag. Leave it empty for blind equalisation, which leaves the phase ambiguous: use differential coding or a sync word.
     Training Start Tag: the key of that tag, such as the Correlation Estimator's corr_est.
-    Taps Interval: symbols between messages with the channel estimate (0 for none).
+    Taps Interval: symbols between messages with the impulse response (0 for none).
 
 file_format: 1

@@ -160,11 +160,11 @@ def test_silence_noise_and_scraps_give_finite_output(level, length):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (dict(sps=4), "sps must be a whole number from 1 to 2"),
+        (dict(sps=2.5), "sps must be a whole number"),
         (dict(num_taps=0), "num_taps"),
         (dict(num_taps=10**9), "num_taps"),
         (dict(points=[1]), "constellation"),
-        (dict(training_sequence=[]), "8 or more symbols"),
+        (dict(training_sequence=[1, -1]), "8 or more symbols"),
         (dict(training_sequence=[0] * 8), "not all zero"),
         (dict(training_sequence="preamble"), "array of numbers"),
         (dict(adapt_after_training=[1, -1]), "True or False"),

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from blocks.flowgraphs import finish, run, source, tag, until
 from equalization.bursts import QPSK, burst, equalize, wrong
+from equalizer_stock import Case, error_rates
 from gnuradio import blocks, channels, digital, filter, gr, sparls
 from gnuradio.sparls.equalization import Equalizer
 
@@ -82,6 +83,28 @@ def test_fewer_errors_than_the_stock_equalizer_with_a_sixteenth_of_its_training(
         for step in (0.35, 0.7)
     )
     assert ours < stock < 0.1 * 8000  # the stock block works too, with the same tag convention
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case("mpsk_stage6", False, 0.0001),
+        Case("linear_equalizer_compare", False, 1.5),
+        Case("le_vs_dfe", True, 2.0),
+    ],
+)
+def test_no_more_errors_than_the_stock_block_in_its_own_flowgraphs(case):
+    ours, stock = error_rates(case, 6000, seed=0)
+    assert ours <= min(stock, 0.005)
+
+
+def test_a_block_downstream_can_end_the_flowgraph():
+    flowgraph, sink = gr.top_block(), blocks.vector_sink_c()
+    blind = sparls.equalizer(8.0, 2.0, CONSTELLATION, taps_interval=100.0)
+    flowgraph.connect(blocks.null_source(8), blind, blocks.head(8, 500), sink)
+    flowgraph.start()
+    finish(flowgraph)
+    assert list(sink.data()) == [0] * 500
 
 
 def test_survives_lock_and_the_loss_of_every_reference():

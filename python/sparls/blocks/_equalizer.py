@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The decision-feedback equaliser as a block."""
 
+import threading
 import weakref
 from collections import deque
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pmt
-from gnuradio import blocks, gr
+from gnuradio import gr
 from numpy.typing import ArrayLike
 
 from ..equalization import Equalizer
@@ -17,6 +18,8 @@ from .messages import TapsPort
 
 # Symbols without a start tag before the user is told. Fewer also nag a radio that is just idle.
 _PATIENCE = 1_000_000
+# Seconds that the block waits for samples in one call. Less answers stop() sooner, and polls more.
+_WAIT_SECONDS = 0.02
 
 
 def _points(constellation: Any) -> Any:
@@ -25,7 +28,8 @@ def _points(constellation: Any) -> Any:
     if not hasattr(constellation, "points") or constellation.dimensionality() != 1:
         raise ValueError(
             "constellation must be a one-dimensional constellation object, such as "
-            f"digital.constellation_qpsk(), or a list of points; got {type(constellation).__name__}"
+            "digital.constellation_qpsk(), or a list of points. In place of an adaptive algorithm, "
+            f"give the constellation that it was made from; got {type(constellation).__name__}"
         )
     return constellation.points()
 
@@ -41,19 +45,19 @@ class equalizer(gr.hier_block2):
 
     The arguments stand in the order of ``digital.linear_equalizer``, with the constellation in
     place of its algorithm. As there, a training sequence comes out at its tag, and the output is
-    zero before the first one.
+    zero before the first one. With no training sequence, or no tag's key, it equalises blind.
 
     Parameters
     ----------
     num_taps : int
         How many samples a path may lie before or after the tag.
     sps : int
-        Samples a symbol: 1 or 2.
+        Samples a symbol.
     constellation : digital.constellation or list of points
     adapt_after_training : bool
         False holds the channel from one training to the next, and follows only the carrier.
     training_sequence : array_like
-        The symbols, 8 or more, that each tag announces.
+        The symbols, 8 or more and at any scale, that each tag announces.
     training_start_tag : str
         The key of that tag.
     taps_interval : int
@@ -70,20 +74,19 @@ class equalizer(gr.hier_block2):
         training_start_tag: str = "corr_est",
         taps_interval: int = 1024,
     ) -> None:
-        if not (isinstance(training_start_tag, str) and training_start_tag):
+        if not isinstance(training_start_tag, str):
             raise ValueError(f"training_start_tag must be a tag's key, got {training_start_tag!r}")
-        points = _points(constellation)
-        core = Equalizer(num_taps, sps, points, training_sequence, adapt_after_training)
+        training = training_sequence if training_start_tag else ()
+        core = Equalizer(num_taps, sps, _points(constellation), training, adapt_after_training)
         stream = gr.io_signature(1, 1, gr.sizeof_gr_complex)
         super().__init__("sparls_equalizer", stream, stream)
-        # Python cannot ask whether a block's input has ended, but it can ask a block of its own.
-        # Without that, the symbols held back at the end of a stream would be lost.
-        inlet = blocks.copy(gr.sizeof_gr_complex)
-        worker = _Worker(core, training_start_tag, taps_interval, inlet)
+        monitor = _InputMonitor()
+        worker = _Worker(core, training_start_tag, taps_interval, monitor)
         self.message_port_register_hier_out("taps")
-        self.connect(self, inlet, worker.gateway, self)
+        self.connect(self, worker.gateway, self)
+        self.connect(self, monitor.gateway)
         self.msg_connect(worker.gateway, "taps", self, "taps")
-        self._inlet, self._worker = inlet, worker
+        self._monitor, self._worker = monitor, worker
         weakref.finalize(worker, _dismantle, self._impl, worker.gateway).atexit = False
 
     def taps(self) -> np.ndarray:
@@ -97,25 +100,51 @@ class equalizer(gr.hier_block2):
 
     def set_max_noutput_items(self, count: int) -> None:
         """As on the stock block: the most symbols that one call may put out."""
-        self._inlet.set_max_noutput_items(count)
         self._worker.set_max_noutput_items(count)
 
     def to_basic_block(self) -> Any:
-        """Called by ``connect``: the worker must live as long as the flowgraph."""
+        """Called by ``connect``: the inner blocks must live as long as the flowgraph."""
         if "_worker" in vars(self):
             self._worker.to_basic_block()
+            self._monitor.to_basic_block()
         return self._impl.to_basic_block()
+
+
+class _InputMonitor(Guarded, gr.sync_block):
+    """Tells the worker when samples have come, and when they have ended.
+
+    A Python block cannot ask whether its input has ended, and the scheduler stops one that waits
+    for input, so the symbols held back would be lost. This block is stopped in the worker's place.
+    """
+
+    def __init__(self) -> None:
+        super().__init__("sparls_equalizer_input", [np.complex64], None)
+        self.news = threading.Event()
+        self.ended = self.dismissed = False
+
+    def on_start(self) -> None:
+        self.ended = self.dismissed = False
+
+    def on_stop(self) -> None:
+        self.ended = True
+        self.news.set()
+
+    def work(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> int:
+        self.news.set()
+        return WORK_DONE if self.dismissed else len(inputs[0])
 
 
 class _Worker(Guarded, gr.basic_block):
     """Feeds an `Equalizer`, and hands on its symbols and the tags that go with them."""
 
-    def __init__(self, core: Equalizer, key: str, taps_interval: int, inlet: Any) -> None:
+    def __init__(
+        self, core: Equalizer, key: str, taps_interval: int, monitor: _InputMonitor
+    ) -> None:
         super().__init__("sparls_equalizer", [np.complex64], [np.complex64])
-        self._core, self._key, self._inlet = core, pmt.intern(key), inlet
+        self._core, self._key, self._monitor = core, pmt.intern(key), monitor
         self.latest = core.taps
         self._port = TapsPort(self, taps_interval, len(self.latest))
-        self._tag_expected = True
+        self._tag_expected = not core.blind
         self.set_relative_rate(1, core.sps)
         self.set_tag_propagation_policy(gr.TPP_DONT)
         self._begin()
@@ -132,8 +161,11 @@ class _Worker(Guarded, gr.basic_block):
             self._begin()
         self._ending = False
 
+    def on_stop(self) -> None:
+        self._monitor.dismissed = True  # or it would keep the blocks upstream running
+
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
-        return [int(self._hungry and not self._inlet.detail().done())]
+        return [0]
 
     def general_work(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> int:
         if self._hungry:
@@ -154,6 +186,9 @@ class _Worker(Guarded, gr.basic_block):
         return WORK_DONE if self._ended and self._hungry and not count else count
 
     def _take(self, samples: np.ndarray) -> None:
+        if not (len(samples) or self._monitor.ended):
+            self._monitor.news.wait(_WAIT_SECONDS)
+            self._monitor.news.clear()
         first, starts = self.nitems_read(0), []
         for tag in sorted(self.get_tags_in_window(0, 0, len(samples)), key=lambda t: t.offset):
             self._tags.append(((self._taken + tag.offset - first) // self._core.sps, tag))
@@ -162,8 +197,8 @@ class _Worker(Guarded, gr.basic_block):
         self._core.push(samples, starts)
         self._taken += len(samples)
         self._hungry = False
-        # The inlet may have written more since the scheduler measured this input: look once more.
-        self._ended, self._ending = self._ending, self._inlet.detail().done()
+        # More may have come since the scheduler measured this input: look once more.
+        self._ended, self._ending = self._ending, self._monitor.ended
         self.consume_each(len(samples))
 
         self._tag_expected &= not starts

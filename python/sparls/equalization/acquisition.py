@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The first estimate of a burst's channel, from its training and the data that follow.
+"""The first estimate of a channel, by iterating between the channel and the symbols.
 
 A short training sequence is blurred by the echoes of the unknown symbols around it, so a fit to
 it finds only the strong paths. Those are enough to guess the data, and the guesses then serve as
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from . import sparse_fit
 from .design import Complex, Design, Real, design
 from .detector import Detection, Loop, detect
 
@@ -18,29 +19,106 @@ from .detector import Detection, Loop, detect
 _ROUNDS = 10
 # A round that lowers the error by less than this factor is the last, if the decisions are firm.
 _PROGRESS, _FIRM = 0.8, 0.01
-# A path must explain this many noise variances more than the best of the empty delays would.
-# Higher admits fewer false paths, and misses more weak ones. Either mistake can lead the guesses
-# astray for good, so each margin is tried in turn until the symbols come out with an error
-# below _GOOD. More margins rescue more bursts, and slow down those that have a low SNR.
-_MARGINS, _GOOD = (2.0, 0.7, 6.0), 0.1
-# The log odds in favour of a path at the tag itself. Higher helps very short training when a
-# correlator set the tag, and hinders it otherwise.
-_TAG_ODDS = 3.0
-# The largest carrier offset searched for, in cycles a symbol, and the nats by which it must beat
-# no offset. A wider search or a lower bar takes more noise for an offset.
-_MOST_OFFSET, _OFFSET_EVIDENCE = 0.005, 4.0
-# A row with this many times the burst's power is blanked. Lower also blanks the signal's peaks.
-LOUD = 30.0
+# A row with this many times the burst's power is an impulse. Lower also blanks the signal's peaks.
+IMPULSE = 30.0
 # Rows over which the received power is averaged, to weigh them before any path is known.
 _SMOOTHING = 33
+# With more error than this, the decisions show the carrier offset worse than a good guess does.
+_SHOWS_CARRIER = 0.3
+# Received rows with a higher `peakiness` hold a run or a pattern. Multipath alone gives 2 to 5.
+_TONAL = 8.0
+_NOISE_STEPS = 6  # of the fixed-point iteration for the noise's variance
+
+
+class Guess(NamedTuple):
+    """What is believed before the channel is known. Each array starts at the first symbol."""
+
+    known: Complex  # the symbols that are certain, with NaN for the others
+    means: Complex
+    variances: Real
+    frequency: float  # the carrier offset, in radians a symbol
+    # The log odds in favour of a path, at each delay from -span to span.
+    first_odds: Real  # for the first fit, to these symbols alone
+    later_odds: Real
+    false_alarm: float  # the chance that a fit takes a false path
+    frequency_in_doubt: bool = False
 
 
 class Acquisition(NamedTuple):
+    """A channel's equaliser, and what it makes of the symbols that it was learned from."""
+
     filters: Design
     loop: Loop  # at the first symbol
     past: Complex  # the symbols before it
-    error_var: float  # on all the symbols
-    training_error_var: float
+    found: Detection
+
+
+def blank_impulses(rows: Complex, typical: slice) -> Complex:
+    """Zero the rows far louder than the ``typical`` ones: an impulse, or another burst."""
+    power = np.sum(np.abs(rows) ** 2, axis=1)
+    heard = power[typical][power[typical] > 0]
+    return rows * (power <= (IMPULSE * np.percentile(heard, 75) if len(heard) else 0))[:, None]
+
+
+def acquire(rows: Complex, count: int, points: Complex, guess: Guess) -> Acquisition | None:
+    """Learn the channel from ``count`` symbols, or return None if no path stands out.
+
+    ``rows`` starts ``span`` rows before them. A row of zeros was lost, or is outside the stream.
+    """
+    span, present = len(guess.first_odds) // 2, rows.any(axis=1)
+    means, variances, frequency = guess.means, guess.variances, guess.frequency
+    used = np.flatnonzero(present[: len(means) + 2 * span] & _undisturbed(rows, len(means), span))
+    if not len(used):
+        return None
+    weights = _inverse_power(rows[: len(means) + 2 * span])
+    result, last_error, log_odds = None, np.inf, guess.first_odds
+    for _ in range(_ROUNDS):
+        x, root = _delayed(means, span, 0)[used], np.sqrt(weights[used, None])
+        steady = rows[used] * np.exp(-1j * frequency * (used - span))[:, None]
+        channel, doubt = sparse_fit.fit(x * root, steady * root, guess.false_alarm, log_odds)
+        if not channel.any():
+            break
+
+        # What the fit leaves is noise, plus the echoes of symbols that are unsure or unknown.
+        energy, left = np.mean(np.abs(channel) ** 2, axis=1), steady - x @ channel
+        echoes = _delayed(variances, span, 1)[used] @ energy
+        filters = design(
+            channel, noise_variance(np.mean(np.abs(left) ** 2, axis=1), echoes) + doubt
+        )
+        later_echoes = _delayed(np.r_[variances, np.ones(2 * span)], span, 0)[used] @ energy
+        past = _past_symbols(channel, used, left, filters.noise_var + later_echoes)
+        loop = Loop(0.0, frequency, filters.error_var, 0.0)
+        found = detect(rows, count, filters, points, guess.known, past, loop)
+        result = Acquisition(filters, loop, past, found)
+        if found.variances.mean() < _FIRM and found.error_var > _PROGRESS * last_error:
+            break
+        means, variances, last_error = found.means, found.variances, found.error_var
+        used, log_odds = np.flatnonzero(present[: count + 2 * span]), guess.later_odds
+        if found.error_var < _SHOWS_CARRIER or guess.frequency_in_doubt:
+            frequency = _phase_slope(found)
+        weights = 1 / (filters.noise_var + _delayed(variances, span, 1) @ energy)
+    return result
+
+
+def peakiness(values: Complex) -> float:
+    """``mean(P^2) / mean(P)^2`` of the periodogram P.
+
+    White values have 2, and N values that repeat every p have about ``2 N / p``. Silence has 0.
+    """
+    if not values.any():
+        return 0.0
+    periodogram = np.abs(np.fft.fft(values / np.abs(values).max())) ** 2
+    return float(np.mean(periodogram**2) / np.mean(periodogram) ** 2)
+
+
+def noise_variance(powers: Real, echoes: Real) -> float:
+    """The most likely v for exponential ``powers`` whose means are ``echoes + v``."""
+    variance = float(powers.mean())
+    for _ in range(_NOISE_STEPS):
+        weights = 1 / (echoes + variance + 1e-12 * echoes.max()) ** 2
+        standard_error = weights.sum() ** -0.5
+        variance = max(float(np.average(powers - echoes, weights=weights)), standard_error)
+    return variance
 
 
 def _delayed(symbols: Complex | Real, span: int, outside: float) -> np.ndarray:
@@ -49,60 +127,28 @@ def _delayed(symbols: Complex | Real, span: int, outside: float) -> np.ndarray:
     return sliding_window_view(padded, 2 * span + 1)[:, ::-1]
 
 
-def _coarse_frequency(x: Complex, rows: Complex, weights: Real) -> float:
-    """The offset at which the strongest few paths correlate best, in radians a symbol."""
-    cycles = _MOST_OFFSET * len(rows)
-    candidates = np.linspace(-1, 1, 2 * int(np.ceil(8 * cycles)) + 1) * 2 * np.pi * _MOST_OFFSET
-    turns = np.exp(-1j * np.outer(np.arange(len(rows)), candidates))
-    power = sum(np.abs(x.conj().T @ (turns * (weights * row)[:, None])) ** 2 for row in rows.T)
-    score = np.sort(power / (weights @ np.abs(x) ** 2)[:, None], axis=0)[-4:].sum(axis=0)
-    if score.max() - score[len(score) // 2] < _OFFSET_EVIDENCE:
-        return 0.0
-    return float(candidates[score.argmax()])
+def _undisturbed(rows: Complex, count: int, span: int) -> np.ndarray:
+    """Which rows suit the first fit, to ``count`` symbols.
 
-
-def _fit_paths(x: Complex, rows: Complex, weights: Real, margin: float) -> tuple[Complex, float]:
-    """Weighted least squares on the delays that stand out, taken one at a time, best first.
-
-    Returns the channel, and the summed variance of its taps at one sampling phase.
+    The unknown symbols on either side count as white noise. A run or a short pattern is not, and
+    would be fitted by false paths, so a side that holds one is left out.
     """
-    root = np.sqrt(weights)[:, None]
-    x, residual = x * root, rows * root
-    adjoint = x.conj().T
-    energy = np.sum(np.abs(x) ** 2, axis=0)
-    left = energy.copy()  # of each column, outside the span of the chosen ones
-    correlation = adjoint @ residual
-    whole = unexplained = np.sum(np.abs(residual) ** 2)
-    threshold = np.log(x.shape[1]) + margin + 2 * (rows.shape[1] - 1)
-    favour = np.zeros(x.shape[1])  # the tag is likelier to lie on a path than any other delay is
-    favour[x.shape[1] // 2] = _TAG_ODDS
-    factor = np.zeros((x.shape[1], x.shape[1]), complex)  # Cholesky's, of x^H x, a column a path
-    chosen: list[int] = []
-    while len(chosen) < min(x.shape[1], len(rows) // 2):
-        usable = left > 1e-3 * energy
-        gains = usable * np.sum(np.abs(correlation) ** 2, axis=1) / np.where(usable, left, 1)
-        best = int((gains + favour * usable * unexplained / residual.size).argmax())
-        noise = max(unexplained - gains[best], 1e-9 * whole) / residual[len(chosen) + 1 :].size
-        if gains[best] <= ((threshold if chosen else threshold / 2) - favour[best]) * noise:
-            break
-        done = factor[:, : len(chosen)]
-        column = (adjoint @ x[:, best] - done @ done[best].conj()) / np.sqrt(left[best])
-        correlation -= np.outer(column, correlation[best]) / np.sqrt(left[best])
-        left -= np.abs(column) ** 2
-        unexplained -= gains[best]
-        factor[:, len(chosen)] = column
-        chosen.append(best)
-
-    channel = np.zeros((x.shape[1], rows.shape[1]), complex)
-    if not chosen:
-        return channel, 0.0
-    inverse = np.linalg.inv(adjoint[chosen] @ x[:, chosen])
-    channel[chosen] = inverse @ (adjoint[chosen] @ residual)
-    return channel, float(noise * np.trace(inverse).real)
+    suits = np.ones(count + 2 * span, bool)
+    for side in (slice(0, span), slice(count + span, count + 3 * span)):
+        suits[side] = max(map(peakiness, rows[side].T)) < _TONAL
+    return suits
 
 
-def _guess_past(channel: Complex, rows: np.ndarray, left: Complex, variances: Real) -> Complex:
-    """The linear least-squares guess of the ``2 * span`` unknown symbols before the training.
+def _inverse_power(rows: Complex) -> Real:
+    """Weights for the first fit, when only the received power shows the interference."""
+    window = np.ones(min(_SMOOTHING, len(rows)))
+    power = np.convolve(np.mean(np.abs(rows) ** 2, axis=1), window, "same")
+    power /= np.convolve(np.ones(len(rows)), window, "same")
+    return 1 / np.maximum(power, np.median(power[rows.any(axis=1)]))
+
+
+def _past_symbols(channel: Complex, rows: np.ndarray, left: Complex, variances: Real) -> Complex:
+    """The linear MMSE estimate of the ``2 * span`` unknown symbols before the first.
 
     ``left`` is what the later symbols leave unexplained in the rows with indices ``rows``, and
     ``variances`` is the power of everything else there.
@@ -122,78 +168,3 @@ def _phase_slope(found: Detection) -> float:
     time = np.arange(len(power)) - np.average(np.arange(len(power)), weights=power + 1e-12)
     phase = power * found.phases + (found.output * found.means.conj()).imag
     return float(time @ phase / (time**2 @ power + 1))  # the 1 is for a single symbol
-
-
-def acquire(
-    rows: Complex, count: int, span: int, points: Complex, training: Complex
-) -> Acquisition | None:
-    """Learn the channel from ``count`` symbols that begin with the training.
-
-    ``rows`` starts ``span`` rows before them. Returns None where no path stands out.
-    """
-    # Rows far louder than the training belong to an impulse or another burst. Zero means lost.
-    power = np.sum(np.abs(rows) ** 2, axis=1)
-    around = power[span : 2 * span + len(training)]
-    if not around.any():
-        return None
-    rows = rows * (power <= LOUD * np.percentile(around[around > 0], 75))[:, None]
-    best = None
-    for margin in _MARGINS:
-        found = _attempt(rows, count, span, points, training, margin)
-        if found is not None and (best is None or found.error_var < best.error_var):
-            best = found
-            if best.error_var < _GOOD:
-                break
-    return best
-
-
-def _attempt(
-    rows: Complex, count: int, span: int, points: Complex, training: Complex, margin: float
-) -> Acquisition | None:
-    means, variances = training, np.zeros(len(training))
-    seen = rows[: len(training) + 2 * span]
-    present = rows.any(axis=1)  # a row of zeros was lost, or lies outside the stream
-    window = np.ones(min(_SMOOTHING, len(seen)))
-    power = np.convolve(np.mean(np.abs(seen) ** 2, axis=1), window, "same")
-    power /= np.convolve(np.ones(len(seen)), window, "same")
-    weights = 1 / np.maximum(power, np.median(power[present[: len(seen)]]))
-    frequency = _coarse_frequency(_delayed(means, span, 0), seen, weights)
-
-    result, last_error = None, np.inf
-    for _ in range(_ROUNDS):
-        x = _delayed(means, span, 0)
-        used = np.flatnonzero(present[: len(x)])
-        x, weights = x[used], weights[used]
-        steady = rows[used] * np.exp(-1j * frequency * (used - span))[:, None]
-        channel, uncertainty = _fit_paths(x, steady, weights, margin)
-        if not channel.any():
-            break
-
-        # What the fit leaves is noise, plus the echoes of symbols that are unsure or unknown.
-        energy = np.mean(np.abs(channel) ** 2, axis=1)
-        blur = _delayed(variances, span, 1)[used] @ energy
-        left = steady - x @ channel
-        noise_var = _noise_var(np.mean(np.abs(left) ** 2, axis=1), blur)
-        filters = design(channel, noise_var + uncertainty)
-        later_blur = _delayed(np.r_[variances, np.ones(2 * span)], span, 0)[used] @ energy
-        past = _guess_past(channel, used, left, filters.noise_var + later_blur)
-        loop = Loop(0.0, frequency, filters.error_var, 0.0)
-        found = detect(rows, count, filters, points, training, past, loop)
-        error = float(np.mean(np.abs(found.output[: len(training)] - training) ** 2))
-        result = Acquisition(filters, loop, past, found.error_var, error)
-        if found.variances.mean() < _FIRM and found.error_var > _PROGRESS * last_error:
-            break
-        means, variances, last_error = found.means, found.variances, found.error_var
-        frequency = _phase_slope(found)
-        weights = 1 / (filters.noise_var + _delayed(variances, span, 1) @ energy)
-    return result
-
-
-def _noise_var(left: Real, blur: Real) -> float:
-    """The variance v that best explains powers ``left`` whose means are ``blur + v``."""
-    noise_var = float(left.mean())
-    for _ in range(6):
-        weights = 1 / (blur + noise_var + 1e-12 * blur.max()) ** 2
-        doubt = weights.sum() ** -0.5  # the estimate's own standard error
-        noise_var = max(float(np.average(left - blur, weights=weights)), doubt)
-    return noise_var

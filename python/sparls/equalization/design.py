@@ -30,6 +30,11 @@ class Design:
     feedback: Complex  # the oldest symbol first
     error_var: float  # of y, given correct decisions
 
+    @property
+    def profile(self) -> Real:
+        """The channel's power at each delay, in whole symbols."""
+        return np.sum(np.abs(self.channel) ** 2, axis=1)
+
 
 def longest_forward(span: int) -> int:
     """The most rows that a forward filter takes."""

@@ -21,10 +21,15 @@ _ERROR_WEIGHT = 1 / 32
 # The chance that a burst starts or ends at a given symbol. Higher notices silence sooner, and
 # takes more weak symbols for it.
 _SWITCH = 1e-3
+# The most power that silence leaves at the output, over the error that the design expects. With no
+# limit, a run of one symbol that was once taken for silence would go on passing for it.
+_QUIET = 2.0
 # A point this many nats less likely than the best is not worth an exponential.
 _UNLIKELY = 16.0
 # The largest output. It keeps an impulse from overflowing the stream or the loop's state.
 _CLIP = 1e3
+# The most that one symbol adds to the error variance: that of a guess, which an impulse is.
+_WORST_ERROR = 2.0
 
 
 class Loop(NamedTuple):
@@ -67,14 +72,18 @@ def _power(z: complex) -> float:
 
 @step
 def _decide(
-    y: complex, points: Complex, error_var: float, silence: float
+    y: complex, points: Complex, error_var: float, quiet_var: float, silence: float
 ) -> tuple[complex, float, float]:
-    """The symbol's mean and variance given y, and the probability that there was no symbol."""
+    """The symbol's mean and variance given y, and the probability that there was no symbol.
+
+    y is Gaussian around a point with ``error_var``, or around zero with ``quiet_var``.
+    """
     nearest = _power(y)
     for point in points:
         nearest = min(nearest, _power(y - point))
     prior = silence * (1 - _SWITCH) + (1 - silence) * _SWITCH
-    quiet = prior / (1 - prior) * points.size * math.exp((nearest - _power(y)) / error_var)
+    log_ratio = min(nearest / error_var - _power(y) / quiet_var, _UNLIKELY)
+    quiet = prior / (1 - prior) * points.size * error_var / quiet_var * math.exp(log_ratio)
     total, mean, power = quiet, 0j, 0.0
     for point in points:
         cost = (_power(y - point) - nearest) / error_var
@@ -110,13 +119,15 @@ def equalize(
         y -= _dot(feedback, symbols[now - feedback.size :])
         if _power(y) > _CLIP**2:
             y *= _CLIP / abs(y)
-        if n < known.size:
+        if n < known.size and not math.isnan(known[n].real):
             mean, variance, silence = known[n], 0.0, 0.0
         else:
-            mean, variance, silence = _decide(y, points, max(error_var, least_error_var), silence)
+            spread = max(error_var, least_error_var)
+            quiet_var = min(spread, _QUIET * least_error_var)
+            mean, variance, silence = _decide(y, points, spread, quiet_var, silence)
         output[n], symbols[now], variances[n], phases[n] = y, mean, variance, phase
 
-        error_var += _ERROR_WEIGHT * (min(_power(y - mean) + variance, 2.0) - error_var)
+        error_var += _ERROR_WEIGHT * (min(_power(y - mean) + variance, _WORST_ERROR) - error_var)
         lead = min(max((y * mean.conjugate()).imag, -1.0), 1.0)
         frequency += _FREQUENCY_GAIN * lead
         phase += _PHASE_GAIN * lead + frequency
@@ -139,7 +150,7 @@ def detect(
     past: Complex,
     loop: Loop,
 ) -> Detection:
-    """Detect ``count`` symbols, of which the first few are ``known``.
+    """Detect ``count`` symbols, of which the first few may be ``known``. NaN there means unknown.
 
     ``rows`` starts ``span`` rows before the first symbol, and ``past`` is the ``2 * span`` symbols
     before it. A phase is that of the row with the symbol's own index.
