@@ -102,3 +102,17 @@ def test_the_band_tells_a_wrong_offset_from_the_true():
     assert band_offset(x, d, 0.02) is None
     assert band_offset(x, d, 0.001) == pytest.approx(0.02, abs=3e-4)
     assert band_offset(noise(16384), noise(16384), 0.001) is None
+
+
+@pytest.mark.parametrize("drift", [0, 30e-6])
+def test_the_clock_is_found_through_fading_that_changes_every_estimate(drift):
+    loops, delay, now = DriftTracker(128), 0.0, 0
+    x = np.fft.ifft(np.fft.fft(noise(4096)) * (np.abs(np.fft.fftfreq(4096)) < 0.15))
+    loops.restart(x, np.fft.ifft(RESPONSE))
+    while now < 3e6:
+        span = loops.interval
+        now, delay = now + span, delay + (drift - loops.clock.applied) * span
+        paths = np.exp(-2j * np.pi * np.outer(F, delay + np.array([20, 21.5, 60])))
+        loops.update(np.fft.ifft(paths @ noise(3, now)), span, 1e-3)
+    assert loops.clock.applied == pytest.approx(drift, abs=2e-6 * bool(drift))
+    assert abs(delay) < 12

@@ -49,7 +49,7 @@ class aligner(Guarded, gr.sync_block):
         self._tracker = DelayTracker(num_taps, max_delay, dtype)
         self._no_match = NoMatchWarning(self.logger, max_delay)
         self._count = 0
-        self._moved = False
+        self._moved: Any = None  # the new delay, to be tagged on the next sample
         # For each port, the tags whose samples are still held back, with those samples' counts.
         self._waiting: list[deque[tuple[int, Any]]] = [deque(), deque()]
 
@@ -58,15 +58,19 @@ class aligner(Guarded, gr.sync_block):
         return self._tracker.delay
 
     def work(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> int:
-        tracker = self._tracker
-        n = tracker.push(*inputs)
-        for port in (0, 1):
-            outputs[port][:n] = tracker.aligned(port, n)
-            if self.running:  # a direct call has no tags, and asking for them would crash
-                self._forward_tags(port, n)
+        tracker, (x, d), n, moved = self._tracker, inputs, 0, False
+        lags = tracker.lags
+        while n < len(x) and not moved:
+            count = tracker.push(x[n:], d[n:])
+            for port in (0, 1):
+                outputs[port][n : n + count] = tracker.aligned(port, count)
+            n += count
+            moved = tracker.check()
+        for port in (0, 1) if self.running else ():  # asking a direct call for tags would crash
+            self._forward_tags(port, n, lags[port])
         self._count += n
-        self._moved = tracker.check()
-        if self._moved:
+        self._moved = pmt.from_long(tracker.delay) if moved else None
+        if moved:
             self.logger.info(f"tap 0 is at a delay of {tracker.delay} from sample {self._count} on")
         self._no_match.check(self._count, tracker.delay is not None)
         return n
@@ -74,14 +78,14 @@ class aligner(Guarded, gr.sync_block):
     def on_stop(self) -> None:
         self._no_match.check(self._count, self.delay() is not None, ended=True)
 
-    def _forward_tags(self, port: int, n: int) -> None:
+    def _forward_tags(self, port: int, n: int, lag: int) -> None:
         gateway, waiting = self.gateway, self._waiting[port]
         read, written = gateway.nitems_read(port), gateway.nitems_written(port)
-        if self._moved:
-            gateway.add_item_tag(port, written, pmt.intern(DELAY_TAG), pmt.from_long(self.delay()))
+        if self._moved is not None:
+            gateway.add_item_tag(port, written, pmt.intern(DELAY_TAG), self._moved)
         tags = gateway.get_tags_in_window(port, 0, n)
         waiting.extend((self._count + tag.offset - read, tag) for tag in tags)
-        first = self._count - self._tracker.lags[port]
+        first = self._count - lag
         while waiting and waiting[0][0] < first + n:
             count, tag = waiting.popleft()
             gateway.add_item_tag(

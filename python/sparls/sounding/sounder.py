@@ -33,6 +33,7 @@ _TRAINING = 1 << 12  # past samples on which a filter is trained, and 8 more for
 _DC_MEMORY = 1 << 18  # samples: a DC that wanders against the noise of its estimate
 _DC_STEP = threshold(1e-6, 1)  # a mean error with this score is a new DC, and is taken whole
 _SURVEY = 1 << 20  # the most samples between looks for a path outside the window
+_CREEP = 1.25  # a slow rise of the error that brings that look forward: its scatter against time
 _PROOF = 1 << 15  # samples that a new estimate has, with 8 more for each tap, to be confirmed
 _PATH_RANGE = 1e-4  # taps below this share of the strongest do not count in placing the window
 
@@ -66,6 +67,7 @@ class Sounder:
         self._strongest = 0  # tap, when all was last well
         self._checked = self._compared = self._started = self._trusted_until = 0
         self._resolve_at = math.inf  # when enough has come to check an ambiguous offset
+        self._least_error = math.inf  # since the last look for a path outside the window
         self._due, self._error_sum = SHORTEST, 0j
         mix(resample(np.zeros(1, np.complex64), 0, 1, 1), 0)  # compile now, and not in the stream
 
@@ -165,7 +167,10 @@ class Sounder:
             self._resolve_at = math.inf
             if match := past.resolve(centre, centre + self._strongest, front.offset):
                 self._settle(match, now - LONGEST)
-        wait = min(self._loops.interval, _CHECK) if self._train_from is None else 2 * FRAME
+        wait = self._compared + self._loops.interval - now  # or overdue, while something is wrong
+        wait = (
+            min(wait if wait >= FRAME else RETRY, _CHECK) if self._train_from is None else 2 * FRAME
+        )
         wait = wait if past.since is None else past.wait
         self._due = (now + wait) // FRAME * FRAME
 
@@ -189,6 +194,10 @@ class Sounder:
         count = now - self._checked
         stepped = abs(self._error_sum) ** 2 > _DC_STEP * count * self._lock.error_power
         front.dc += self._error_sum / (count if stepped else min(now - self._started, _DC_MEMORY))
+        if self._lock.error_power > _CREEP * self._least_error:
+            self._monitor.hurry()
+            self._least_error = math.inf
+        self._least_error = min(self._least_error, self._lock.error_power)
         if self._missed:
             self._take_in(self._missed)
         if self._train_from is None and now - self._compared >= loops.interval:

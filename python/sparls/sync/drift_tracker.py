@@ -8,15 +8,19 @@ If the oscillator and the resampler are slightly wrong, the estimate turns and s
 A line fitted to the phase of H2 conj(H1), weighted by the power that arrives at each f, gives both.
 What the line leaves unexplained is noise and fading, which disturb the line about as much. That is
 the variance of the measurement, and a Kalman filter for each rate weighs it accordingly.
+
+Fading limits that comparison to short spans, in which a clock slides too little to see. But it
+leaves the power delay profile in place. So the clock is also measured from how far the mean profile
+of one long span stands from that of the last.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from .spectra import power, regrid, welch
+from .spectra import power, regrid, vertex, welch
 
 SHORTEST, LONGEST = 1 << 9, 1 << 16  # samples between measurements: pull-in range against noise
 _WANDER = 1e-16 / LONGEST  # a rate's variance grows by this a sample: 0.01 ppm in LONGEST
@@ -24,6 +28,10 @@ _JUMP = 6.0  # standard deviations at which a measurement shows that the rate ha
 _REAL, _DOUBTFUL = 4.0, 2.0  # and those at which a rate is corrected, and no longer corrected
 _CALM = 0.02  # below this misfit, the channel is still enough for a longer interval
 _DECORRELATED = 0.5  # above this misfit, two estimates have too little in common to compare
+_SETTLED = 1 << 15  # samples after which short measurements are made only this often, to save time
+_PROFILE_SPANS = 1 << 13, 1 << 20  # the first and the longest: an early answer against a fine one
+_OVERSAMPLING = 4  # points of a profile for each tap
+_LEAST_MISFIT = 1e-3  # of two profiles, for the parabola's own error
 _CLOCK_PRIOR = 2e-4  # the standard deviation of a clock's drift before it is measured
 
 
@@ -81,19 +89,63 @@ def measure_motion(before: np.ndarray, after: np.ndarray, frequencies: np.ndarra
     return Motion(float(turn), float(slide), float(misfit), float(centre), math.sqrt(variance))
 
 
+def measure_slide(before: np.ndarray, after: np.ndarray, reach: float) -> tuple[float, float]:
+    """By how many points, up to ``reach``, a profile has moved; and the misfit that is left."""
+    correlation = fft.irfft(fft.rfft(after) * fft.rfft(before).conj(), len(after))
+    allowed = np.abs(fft.fftfreq(len(after), 1 / len(after))) <= reach
+    peak = int(np.argmax(correlation * allowed))
+    slide = (vertex(correlation, peak) + len(after) / 2) % len(after) - len(after) / 2
+    return slide, 1 - correlation[peak] ** 2 / (before @ before * (after @ after))
+
+
+class ProfileDrift:
+    """Measures a clock's drift from the mean power delay profiles of ever longer spans."""
+
+    def __init__(self) -> None:
+        self._span, self._began, self._count = _PROFILE_SPANS[0], 0, 0
+        self._sums: Any = 0.0  # of the time, the delay that has been removed, and the profile
+        self._last: np.ndarray | None = None
+        self.age, self._removed = 0, 0.0
+
+    def advance(self, count: int, drift: float) -> None:
+        """Say that so many samples have passed, while the resampler removed this drift."""
+        self.age += count
+        self._removed += drift * count
+
+    def update(self, response: np.ndarray, clock: Rate, bandwidth: float) -> None:
+        """Take the frequency response of now, and correct the clock if a span has ended."""
+        padded = np.insert(
+            response, len(response) // 2, np.zeros((_OVERSAMPLING - 1) * len(response))
+        )
+        self._sums = self._sums + np.concatenate(
+            [[self.age, self._removed], power(fft.ifft(padded))]
+        )
+        self._count += 1
+        if self.age - self._began < self._span:
+            return
+        before, after = self._last, self._sums / self._count
+        self._last, self._sums, self._count = after, 0.0, 0
+        self._began, self._span = self.age, min(self._span * 3 // 2, _PROFILE_SPANS[1])
+        if before is None or not (before[2:].any() and after[2:].any()):
+            return
+        span, taken = after[:2] - before[:2]
+        doubt = abs(clock.value - taken / span) + _JUMP * math.sqrt(clock.variance)
+        slide, misfit = measure_slide(before[2:], after[2:], _OVERSAMPLING * (doubt * span + 2))
+        variance = max(misfit, _LEAST_MISFIT) / (2 * np.pi * bandwidth * span) ** 2
+        clock.update(float((taken + slide / _OVERSAMPLING) / span), float(variance), 0)
+
+
 class DriftTracker:
     """Follows the carrier offset and the clock drift that a filter is left to see.
 
     The owner removes ``carrier.applied`` (cycles a sample) and ``clock.applied`` (samples of delay
-    a sample) ahead of the filter, and calls `update` about every ``interval`` samples.
+    a sample) ahead of the filter, and calls `update` after about ``interval`` samples each time.
     """
 
     def __init__(self, num_taps: int) -> None:
         self.carrier, self.clock = Rate(0.0, 0.0), Rate(0.0, _CLOCK_PRIOR)
-        self._frequencies = fft.fftfreq(fft.next_fast_len(2 * num_taps))
-        self._amplitudes = np.ones(len(self._frequencies))
-        self.interval, self._misfit = SHORTEST, 0.0
-        self._response: np.ndarray | None = None
+        self._frequencies = fft.fftfreq(2 * fft.next_fast_len(num_taps))
+        self.restart(np.ones(1), np.zeros(num_taps))
 
     def tune(self, offset: float, span: int) -> None:
         """Take an offset that a search of ``span`` samples found, unless it agrees with the old."""
@@ -105,7 +157,10 @@ class DriftTracker:
         """Start again from these taps, of an input like x. The rates stay."""
         density = welch(np.nan_to_num(x, nan=0, posinf=0, neginf=0).astype(complex), 256)
         self._amplitudes = np.sqrt(regrid(density, len(self._frequencies)))
-        self.interval, self._misfit, self._response = SHORTEST, 0.0, self._weighted(taps)
+        self._response: np.ndarray | None = self._weighted(taps)
+        self.interval = self._span = SHORTEST
+        self._misfit, self._bandwidth = 0.0, 0.0
+        self._profiles = ProfileDrift()
 
     def interrupt(self) -> None:
         """Say that the next estimate cannot be compared with the last."""
@@ -113,29 +168,39 @@ class DriftTracker:
 
     def update(self, taps: np.ndarray, span: int, noise_ratio: float) -> None:
         """Take the taps ``span`` samples after the last, and the noise-to-signal ratio."""
-        before, self._response = self._response, self._weighted(taps)
-        if before is None:
-            return
-        motion = measure_motion(before, self._response, self._frequencies)
-        if motion is None:
-            return
+        before, after = self._response, self._weighted(taps)
+        self._profiles.advance(span, self.clock.applied)
+        motion = None if before is None else measure_motion(before, after, self._frequencies)
+        if motion:
+            self._compare(motion, span, noise_ratio)
+        if self._bandwidth:
+            self._profiles.update(after, self.clock, self._bandwidth)
+        rests = motion and self._profiles.age > _SETTLED and 2 * self._span < _SETTLED
+        self._response, self.interval = (None, _SETTLED) if rests else (after, self._span)
+
+    def _compare(self, motion: Motion, span: int, noise_ratio: float) -> None:
         # A misfit has few degrees of freedom, so one small value proves little. And no estimate
         # from so many samples is better than their noise allows.
         self._misfit += (motion.misfit - self._misfit) / 4
         misfit = max(motion.misfit, self._misfit, 4 * noise_ratio / span, 1e-9)
         jumped = motion.misfit < _DECORRELATED and self._correct(motion, misfit, span)
-        if jumped or motion.misfit > max(_DECORRELATED / 4, 256 * noise_ratio / span):
-            self.interval = max(self.interval // 2, SHORTEST)
-        elif motion.misfit < max(_CALM, 256 * noise_ratio / span):
-            self.interval = min(self.interval * 2, LONGEST)
+        self._bandwidth, noise = motion.bandwidth, len(self._frequencies) * noise_ratio / span
+        if jumped or motion.misfit > max(_DECORRELATED / 4, noise):
+            self._span = max(self._span // 2, SHORTEST)
+        elif motion.misfit < max(_CALM, noise):
+            self._span = min(self._span * 2, LONGEST)
 
     def _correct(self, motion: Motion, misfit: float, span: int) -> bool:
-        variance = misfit / (2 * np.pi * span) ** 2
-        drift = self.clock.applied + motion.slide / span
-        jumped = self.clock.update(drift, variance / motion.bandwidth**2, span)
+        """Update both rates, and return whether either has jumped."""
+        variance, drift = misfit / (2 * np.pi * span) ** 2, self.clock.applied
+        jumped = self.clock.update(
+            drift + motion.slide / span, variance / motion.bandwidth**2, span
+        )
+        if jumped:
+            self._profiles = ProfileDrift()
         # The part of the slide that the resampler now takes over had turned the centre too.
-        taken = self.clock.applied - (drift - motion.slide / span)
-        offset = self.carrier.applied + motion.turn / span + motion.centre * taken
+        taken = motion.centre * (self.clock.applied - drift)
+        offset = self.carrier.applied + motion.turn / span + taken
         return self.carrier.update(offset, variance, span) or jumped
 
     def _weighted(self, taps: np.ndarray) -> np.ndarray:

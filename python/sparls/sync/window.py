@@ -77,6 +77,10 @@ class WindowMonitor:
         self._longest = max(longest, self._due)
         self._pieces: list[np.ndarray] = []
 
+    def hurry(self) -> None:
+        """Look as soon as enough samples have come."""
+        self._due = min(self._due, self._count + self._length)
+
     def feed(
         self, inputs: Sequence[np.ndarray], error: np.ndarray, offset: float = 0.0
     ) -> MissedPaths | None:
