@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """From this checkout's own environment to flowgraphs on the system's Python."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -31,6 +32,9 @@ def test_example_compiles_and_runs(user, example):
     script = next(
         path for path in (user.folder / example.stem).glob("*.py") if "def main" in path.read_text()
     )
+    if re.search(r"\b(uhd|soapy|audio)\.\w*(source|sink)\(", script.read_text()):
+        compile(script.read_text(), script, "exec")  # to run it would look for a radio, and send
+        return
     if "QApplication" in script.read_text():
         driver = Path(__file__).with_name("run_window.py")
         offscreen = {"QT_QPA_PLATFORM": "offscreen", "PYTHONPATH": str(script.parent)}
