@@ -17,6 +17,7 @@ def compile_filter(name, dtype):
 
 def compile_blocks():
     sparls.jakes_channel(16, 2, 0, 0, 0)
+    sparls.sounder(16)
     load_kernel()
 
 
