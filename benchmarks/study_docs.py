@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Run the default study, and put its tables and pictures into docs/study.md."""
+"""Run the default study, and put its tables and pictures into docs/results.md."""
 
 import argparse
 import shutil
@@ -24,7 +24,7 @@ def main() -> int:
     for part in [args.only] if args.only else PICTURES:
         source = f"From {args.trials} trials a cell, on {machine.describe()}."
         summary = (args.out / f"{part}.md").read_text("utf-8")
-        replace_section(DOCS / "study.md", part, f"{summary}\n{source}")
+        replace_section(DOCS / "results.md", f"study {part}", f"{summary}\n{source}")
         for name in PICTURES[part]:
             shutil.copy(args.out / f"{name}.png", DOCS / "images" / f"study-{name}.png")
     return 0

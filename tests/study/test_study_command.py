@@ -74,10 +74,12 @@ def test_the_default_parts_run_without_gnu_radio(tmp_path):
     assert max(nmse["auto"], nmse["oracle"]) < min(nmse["rls"], nmse["nlms"])
 
 
-def test_an_interrupted_run_resumes_and_repeats_nothing(tmp_path, expected, batches_run):
+def test_an_interrupted_run_resumes_and_repeats_nothing(tmp_path, expected, batches_run, capsys):
     assert study(tmp_path, GRID) == 130
     assert not (tmp_path / "grid.csv").exists()
+    assert not capsys.readouterr().out
     assert study(tmp_path, GRID) == 0
+    assert f"Resuming from {tmp_path}/trials.sqlite: 7 of 14 trials" in capsys.readouterr().out
     assert len(batches_run) == 3 + 2
     assert read(tmp_path / "grid.csv") == expected
 
@@ -174,6 +176,13 @@ def test_the_search_finds_the_best_and_the_figures_use_it(tmp_path, no_pictures)
         ("--noise-var nan", "--noise-var: must be"),
         ("--taps 3", "--paths (5) cannot be more than --taps (3)"),
         ("--taps 50 --only paper", "add --search"),
+        ("--algorithms kalman", "choose from auto, "),
+        ("--algorithms none.py:Mine", "no such file"),
+        ("--algorithms math:Mine", "math has no 'Mine'"),
+        ("--algorithms math:pi", "subclass of sparls.Filter"),
+        ("--algorithms nlms(0.1)", "settings must look like"),
+        ("--algorithms nlms(step=5)", "step must be"),
+        ("--algorithms nlms(stpe=1)", "stpe"),
         ("--gamma 3", "add --search"),
         ("--search --only grid", "--only grid"),
         ("--search --forgetting 0", "forgetting must be"),
@@ -190,6 +199,21 @@ def test_a_damaged_checkpoint_is_named_and_left_alone(tmp_path, capsys):
     assert study(tmp_path, GRID) == 1
     assert "delete it to start again" in capsys.readouterr().err
     assert (tmp_path / "trials.sqlite").read_text().endswith("notes")
+
+
+def test_trials_of_the_first_release_are_kept_named_and_not_used(tmp_path, no_pictures, capsys):
+    def stored():
+        with closing(sqlite3.connect(tmp_path / "trials.sqlite")) as database:
+            return set(database.execute("SELECT * FROM batches"))
+
+    flags = "--taps 12 --paths 2 --noise-var 1e-3 --doppler 0 --samples 400 --trials 2 --only grid"
+    with closing(sqlite3.connect(tmp_path / "trials.sqlite")) as database:
+        database.executescript(Path(__file__).with_name("first_release.sql").read_text())
+    old = stored()
+    assert study(tmp_path, f"{flags} --algorithms auto") == 0
+    said = capsys.readouterr().out
+    assert "another version of the filters" in said and "Resuming" not in said
+    assert len(old) == 1 and len(stored()) == 2 and old < stored()
 
 
 def test_a_version_1_checkpoint_opens_and_a_later_one_is_refused(tmp_path):

@@ -4,19 +4,12 @@
 import argparse
 import math
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from pathlib import Path
 
-from ..channels import JakesChannel
-from ..filters import ALGORITHMS
-from ..study import figures, grid, paper, report
-from ..study.checkpoint import Checkpoint
-from ..study.runner import Runner
+from ..study import comparison, figures, grid, paper, report
+from ..study.comparison import SAMPLES_PER_TAP
+from ..study.entries import NAMES
 from ..study.trial import SNAPSHOTS, Cell
-from ..study.workers import workers
-
-# A trial's length unless told: this many samples a tap, and no fewer than at the paper's length.
-SAMPLES_PER_TAP = 60
 
 
 def _number(kind: type, low: float, high: float = math.inf) -> Callable[[str], float]:
@@ -49,10 +42,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--algorithms",
         nargs="+",
-        choices=grid.NAMES,
         default=grid.DEFAULT_NAMES,
         metavar="A",
-        help=f"from %(choices)s (default: {' '.join(grid.DEFAULT_NAMES)})",
+        help=f"from {', '.join(NAMES)}, or a sparls.Filter of your own as file.py:Class. "
+        "Settings may follow, as in 'nlms(step=[0.1, 0.5])' "
+        f"(default: {' '.join(grid.DEFAULT_NAMES)})",
     )
 
     add = parser.add_argument_group("the channel (default: the paper's)").add_argument
@@ -88,13 +82,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--trials",
         type=_number(int, 2),
-        default=50,
+        default=comparison.TRIALS,
         metavar="N",
         help="trials a cell (default: %(default)s)",
     )
     add(
         "--samples",
-        type=_number(int, 2 * SNAPSHOTS, 1e8),
+        type=_number(int, 2 * SNAPSHOTS, comparison.MOST),
         metavar="N",
         help=f"length of a trial (default: {SAMPLES_PER_TAP} a tap, and at least 6000)",
     )
@@ -104,55 +98,49 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    cells = _cells(args)
-    tables = paper.published_tables(cells)
-    if (args.forgetting or args.gamma) and not args.search:
-        raise ValueError(
-            "--forgetting and --gamma are the values that the search tries: add --search"
-        )
-    if args.search and args.only == "grid":
-        raise ValueError("--search belongs to the paper's part, which --only grid leaves out")
-    for name in args.algorithms if args.only != "paper" else ():
-        if name in ALGORITHMS and args.taps > (most := ALGORITHMS[name].max_taps):
-            raise ValueError(f"{name} takes at most {most} taps: leave it out with --algorithms")
-    if args.only != "grid" and not args.search and len(tables) < len(cells):
-        gap = f"the paper's tables cover {len(tables)} of these {len(cells)} cells"
-        if args.only == "paper" and not tables:
-            raise ValueError(f"{gap}: add --search to find parameters for your channel")
-        print(f"Note: {gap}, and its figures leave out the rest. --search covers them all.\n")
-
-    if args.out.exists() and not args.out.is_dir():
-        raise ValueError(f"--out must name a folder, and {args.out} is a file")
-    args.out.mkdir(parents=True, exist_ok=True)
-    checkpoint = Checkpoint(args.out / "trials.sqlite")
-    with closing(checkpoint), workers(args.jobs, args.scheduler) as spread:
-        runner = Runner(checkpoint, spread, args.trials)
+    _check_flags(args)
+    cells = comparison.cells(
+        args.taps, args.paths, args.noise_var, args.doppler, args.samples, args.seed
+    )
+    entries = grid.entries(args.algorithms, cells[0]) if args.only != "paper" else []
+    tables = {} if args.only == "grid" or args.search else _published_tables(cells, args.only)
+    with comparison.open_runner(args.out, args.trials, args.jobs, args.scheduler) as runner:
         if args.search:
             tables, rows = paper.search(runner, cells, args.forgetting, args.gamma)
             _publish(args.out / "search", rows, report.search_summary(rows))
-        if tables and args.only != "grid":
+        if tables:
             rows = paper.compare(runner, tables)
             figures.draw_error(args.out / "figure3.png", rows)
             figures.draw_cost(args.out / "figure4.png", rows)
             _publish(args.out / "paper", rows, report.paper_summary(rows))
-        if args.only != "paper":
-            rows = grid.compare(runner, cells, list(dict.fromkeys(args.algorithms)))
+        if entries:
+            rows = grid.compare(runner, cells, entries)
             figures.draw_grid(args.out / "grid.png", rows)
             _publish(args.out / "grid", rows, report.grid_summary(rows))
     print(f"Tables and pictures are in {args.out}")
     return 0
 
 
-def _cells(args: argparse.Namespace) -> list[Cell]:
+def _check_flags(args: argparse.Namespace) -> None:
     if args.paths > args.taps:
         raise ValueError(f"--paths ({args.paths}) cannot be more than --taps ({args.taps})")
-    JakesChannel(args.taps, args.paths, 0, 0)  # checks the size, and compiles for all workers
-    samples = args.samples or SAMPLES_PER_TAP * max(args.taps, paper.NUM_TAPS)
-    return [
-        Cell(args.taps, args.paths, noise_var, doppler, samples, args.seed)
-        for noise_var in sorted(set(args.noise_var))
-        for doppler in sorted(set(args.doppler))
-    ]
+    if (args.forgetting or args.gamma) and not args.search:
+        raise ValueError(
+            "--forgetting and --gamma are the values that the search tries: add --search"
+        )
+    if args.search and args.only == "grid":
+        raise ValueError("--search belongs to the paper's part, which --only grid leaves out")
+
+
+def _published_tables(cells: Sequence[Cell], only: str | None) -> paper.Tables:
+    """The paper's parameters, with a word on the cells that it leaves out."""
+    tables = paper.published_tables(cells)
+    if len(tables) < len(cells):
+        gap = f"the paper's tables cover {len(tables)} of these {len(cells)} cells"
+        if only == "paper" and not tables:
+            raise ValueError(f"{gap}: add --search to find parameters for your channel")
+        print(f"Note: {gap}, and its figures leave out the rest. --search covers them all.\n")
+    return tables
 
 
 def _publish(stem: Path, rows: Sequence[report.Row], summary: str) -> None:

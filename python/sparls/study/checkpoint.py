@@ -13,10 +13,11 @@ FORMAT_VERSION = 1
 class Checkpoint:
     """An SQLite table from a batch's key to its scores. A batch is stored whole or not at all."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, path: Path | None) -> None:
+        """With no path the table is kept in memory."""
+        self.path = path
         try:
-            self._db = sqlite3.connect(path, isolation_level=None)
+            self._db = sqlite3.connect(path or ":memory:", isolation_level=None)
         except sqlite3.Error as error:
             raise OSError(f"cannot open {path} ({error}): choose another --out") from None
         self._ask(f"CREATE TABLE IF NOT EXISTS about AS SELECT {FORMAT_VERSION} AS format_version")
@@ -27,6 +28,7 @@ class Checkpoint:
                 "upgrade it, or choose another --out"
             )
         self._ask("CREATE TABLE IF NOT EXISTS batches (key TEXT PRIMARY KEY, scores BLOB)")
+        self._earlier = self._ask("SELECT coalesce(max(rowid), 0) FROM batches")
 
     def __contains__(self, key: str) -> bool:
         return self._ask("SELECT 1 FROM batches WHERE key = ?", key) is not None
@@ -38,6 +40,15 @@ class Checkpoint:
     def __setitem__(self, key: str, scores: np.ndarray) -> None:
         self._ask("REPLACE INTO batches VALUES (?, ?)", key, scores.astype("<f4").tobytes())
 
+    def is_from_earlier_run(self, key: str) -> bool:
+        """Whether a batch was there when the file was opened."""
+        found = self._ask("SELECT 1 FROM batches WHERE key = ? AND rowid <= ?", key, self._earlier)
+        return found is not None
+
+    def count_without(self, prefix: str) -> int:
+        """How many batches have a key that starts otherwise."""
+        return int(self._ask("SELECT count(*) FROM batches WHERE instr(key, ?) != 1", prefix))
+
     def close(self) -> None:
         self._db.close()
 
@@ -47,7 +58,7 @@ class Checkpoint:
             row = self._db.execute(statement, values).fetchone()
         except sqlite3.Error as error:
             raise OSError(
-                f"cannot use {self._path} ({error}): if it is damaged, delete it to start again; "
+                f"cannot use {self.path} ({error}): if it is damaged, delete it to start again; "
                 "otherwise choose another --out"
             ) from None
         return None if row is None else row[0]

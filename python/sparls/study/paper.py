@@ -33,6 +33,9 @@ GAMMA = (
 SEARCH_FORGETTING = (0.9, 0.93, 0.95, 0.96, 0.97, 0.98, 0.99, 0.995, 0.999)
 SEARCH_GAMMA = (0.25, 0.35, 0.5, 0.7, 1, 1.4, 2, 2.8, 4, 5.6, 8)
 
+# The filter's length over its memory, down to which the paper's step is stable at its input power.
+_STABLE_SHARE = 0.9
+
 # The forgetting factor and gamma of each cell.
 Tables = Mapping[Cell, tuple[float, float]]
 
@@ -55,7 +58,7 @@ def stretched(forgettings: Sequence[float], factor: float) -> list[float]:
 
 def sparls_contender(cell: Cell, forgetting: float, gamma: float) -> Contender:
     """SPARLS with the paper's ``alpha = sigma / 2``, unless a long memory makes that unstable."""
-    stable = (1 - forgetting) * cell.num_taps > 0.9
+    stable = (1 - forgetting) * cell.num_taps > _STABLE_SHARE
     alpha = math.sqrt(cell.noise_var) / 2 if stable else None
     return Contender.of("sparls", forgetting=forgetting, gamma=gamma, alpha=alpha)
 

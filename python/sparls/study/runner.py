@@ -18,17 +18,23 @@ from .workers import Spread
 
 # Trials in one task. More cut the cost of scheduling; fewer lose less to an interruption.
 BATCH = 5
+_KEY_DIGITS = 24  # of each hash in a key: too many for two to agree by chance
+_SCORED_CODE = ("kernels", "sync", "filters", "channels")
 
 
 @cache
 def code_digest() -> str:
     """Identify the code that makes the scores, so that those of two versions are never mixed."""
     package = Path(__file__).parents[1]
-    sources = [*package.glob("filters/**/*.py"), *package.glob("channels/*.py")]
+    sources = [path for folder in _SCORED_CODE for path in package.glob(f"{folder}/**/*.py")]
     sources.append(package / "study" / "trial.py")
     return hashlib.sha256(
         "".join(p.read_text("utf-8") for p in sorted(sources)).encode()
     ).hexdigest()
+
+
+def _key_prefix() -> str:
+    return f"{code_digest()[:_KEY_DIGITS]}:"
 
 
 class Batch(NamedTuple):
@@ -38,7 +44,7 @@ class Batch(NamedTuple):
 
     @property
     def key(self) -> str:
-        return hashlib.sha256(f"{code_digest()} {self}".encode()).hexdigest()
+        return _key_prefix() + hashlib.sha256(repr(self).encode()).hexdigest()[:_KEY_DIGITS]
 
 
 class Runner:
@@ -51,12 +57,25 @@ class Runner:
     def with_trials(self, trials: int) -> "Runner":
         return Runner(self._checkpoint, self._spread, trials)
 
+    def tell_of_other_versions(self) -> None:
+        """Say so if the checkpoint holds trials that today's filters did not make."""
+        if self._checkpoint.count_without(_key_prefix()):
+            print(
+                f"Note: {self._checkpoint.path} holds trials from another version of the filters. "
+                "They are kept, but not used. Tables and pictures beside it are that version's "
+                "until this run replaces them.\n"
+            )
+
     def run(self, title: str, plan: Mapping[Cell, Sequence[Contender]]) -> Iterator[Scores]:
         """Finish the trials of every cell of the plan, then yield their scores, cell by cell."""
         batches = {cell: self._split(cell, tuple(plan[cell])) for cell in plan}
         pending = [b for cell in plan for b in batches[cell] if b.key not in self._checkpoint]
         total = len(plan) * self.trials
         done = total - sum(len(batch.trials) for batch in pending)
+        if any(self._checkpoint.is_from_earlier_run(b.key) for cell in plan for b in batches[cell]):
+            print(
+                f"Resuming from {self._checkpoint.path}: {done} of {total} trials done ({title})."
+            )
         # Building each filter here refuses a bad setting at once, and compiles for all workers.
         for cell in {batch.cell for batch in pending}:
             for contender in plan[cell]:

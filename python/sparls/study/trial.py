@@ -3,7 +3,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -30,21 +30,27 @@ class Cell:
 
 @dataclass(frozen=True)
 class Contender:
-    """A filter's name in the registry, or ``ORACLE``, and its keyword arguments."""
+    """A filter at one setting. Unless ``kind`` says, ``algorithm`` is its name, or ``ORACLE``."""
 
     algorithm: str
     parameters: tuple[tuple[str, float | None], ...] = ()
+    kind: str | type[AdaptiveFilter] | None = field(default=None, repr=False)
+    fingerprint: str = ""  # of the code of `kind`
 
     @classmethod
     def of(cls, algorithm: str, **parameters: float | None) -> "Contender":
         return cls(algorithm, tuple(parameters.items()))
 
+    @property
+    def is_oracle(self) -> bool:
+        return (self.kind or self.algorithm) == ORACLE
+
     def build(self, cell: Cell) -> AdaptiveFilter:
         parameters: dict = dict(self.parameters)
-        if self.algorithm == ORACLE:  # one tap on each of the inputs that the paths really delay
+        if self.is_oracle:  # one tap on each of the inputs that the paths really delay
             return Rls(1, num_inputs=cell.num_paths, **parameters)
         return make_filter(
-            self.algorithm,
+            self.kind or self.algorithm,
             cell.num_taps,
             input_power=1 / cell.num_taps,
             noise_var=cell.noise_var,
@@ -85,7 +91,7 @@ def draw(cell: Cell, trial: int) -> Signals:
 def score(contender: Contender, cell: Cell, signals: Signals) -> Score:
     """Let a filter settle for a quarter, count its work on the next, and score the second half."""
     x, d, positions, gains = signals
-    if contender.algorithm == ORACLE:
+    if contender.is_oracle:
         x = np.stack([np.pad(x, (delay, 0))[: len(d)] for delay in signals.delays])
         positions = np.arange(cell.num_paths)
     f = contender.build(cell)
