@@ -96,9 +96,9 @@ class Sounder:
     def room(self) -> int:
         """How many samples of d `process` can take now. At 0 it needs more of x."""
         lacking = self._front.needs(self._due) - self._past.x.count
-        return max(
-            self._due - self.count - (lacking + 4 * bool(self._front.drift)) * (lacking > 0), 0
-        )
+        if lacking > 0 and self._front.drift:
+            lacking += math.ceil(abs(self._front.drift) * _CHECK)  # the two rates differ
+        return max(self._due - self.count - max(lacking, 0), 0)
 
     def process(self, d: np.ndarray, error: np.ndarray, stops: np.ndarray) -> Estimates:
         """Fill ``error``, and return the estimates after each of ``stops`` samples.
@@ -153,26 +153,33 @@ class Sounder:
         }
 
     def _check(self) -> None:
-        past, front, now = self._past, self._front, self.count
+        now = self.count
         if self.acquired:
             self._review(self._lock.judge())
         self._checked, self._error_sum, self._missed = now, 0j, None
-        since, centre = past.since, int(np.ceil(front.delay_at(now)))
-        if since is not None and (
-            match := past.attempt(centre, centre + self._strongest, front.offset)
-        ):
-            self._settle(match, since)
-            self._resolve_at = since + LONGEST
+        if self._train_from is None:
+            self._acquire(now)
+        self._due = (now + self._wait(now)) // FRAME * FRAME
+
+    def _acquire(self, now: int) -> None:
+        past, offset, centre = self._past, self._front.offset, math.ceil(self._front.delay_at(now))
+        if (since := past.since) is not None:
+            if match := past.attempt(centre, centre + self._strongest, offset):
+                self._settle(match, since)
+                self._resolve_at = since + LONGEST
         elif self._lock.confirmed and now >= self._resolve_at:
             self._resolve_at = math.inf
-            if match := past.resolve(centre, centre + self._strongest, front.offset):
+            if match := past.resolve(centre, centre + self._strongest, offset):
                 self._settle(match, now - LONGEST)
-        wait = self._compared + self._loops.interval - now  # or overdue, while something is wrong
-        wait = (
-            min(wait if wait >= FRAME else RETRY, _CHECK) if self._train_from is None else 2 * FRAME
-        )
-        wait = wait if past.since is None else past.wait
-        self._due = (now + wait) // FRAME * FRAME
+
+    def _wait(self, now: int) -> int:
+        """The samples until the next check."""
+        if self._past.since is not None:
+            return self._past.wait
+        if self._train_from is not None:
+            return 2 * FRAME
+        wait = self._compared + self._loops.interval - now
+        return min(wait, _CHECK) if wait >= FRAME else RETRY  # overdue, while something is wrong
 
     def _review(self, well: bool | None) -> None:
         """Act on the lock detector's verdict on the samples since the last check."""

@@ -4,11 +4,14 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .spectra import stretch
+
 
 class History:
     """Holds the last ``keep`` samples before those of the latest `append`, and those too.
 
-    Before the stream's start there are zeros. ``count`` is the number of samples appended.
+    Before the stream's start there are zeros, and what has been dropped reads as zeros.
+    ``count`` is the number of samples appended.
     """
 
     def __init__(self, keep: int, dtype: DTypeLike) -> None:
@@ -29,6 +32,8 @@ class History:
     def __getitem__(self, counts: slice) -> np.ndarray:
         """A view of the samples from ``counts.start`` up to ``counts.stop``."""
         start, stop = (self._end - self.count + at for at in (counts.start, counts.stop))
-        if not 0 <= start <= stop <= self._end:
-            raise IndexError(f"samples {counts.start} to {counts.stop} are not at hand")
-        return self._samples[start:stop]
+        if not start <= stop <= self._end:
+            raise IndexError(f"samples {counts.start} to {counts.stop} have not all come yet")
+        return (
+            self._samples[start:stop] if start >= 0 else stretch(self._samples, start, stop - start)
+        )
