@@ -20,14 +20,16 @@ from ..kernels.lanes import (
     swap_float_mode,
     zeros,
 )
-from . import watch
-from .base import RUNAWAY, AdaptiveFilter, record
+from . import change_detection as changes
+from .base import LARGEST_OUTPUT, RUNAWAY, AdaptiveFilter, record
 
 # In a pause, NLMS would divide noise by almost nothing. It divides by no less than this share of
 # a full delay line's recent energy: calm in pauses, against speed in quiet passages.
 _ENERGY_FLOOR = 1e-2
 _FLOOR_LIFE = 4  # how long the floor lasts, in filter lengths
+_SUGGESTED_STEP = 0.2  # of NLMS, for 11% of excess error. LMS, less stable, gets half as much.
 _RECOUNT = 1e-6  # the fall at which the running energy has lost too many digits, and is summed anew
+_LARGEST_UPDATE = 1e74  # squared: more would overflow float32
 _SILENCE = 1e-30  # a delay line with less energy than this teaches nothing
 
 
@@ -58,7 +60,7 @@ def _drop_taps(state: _State, line: Line, diverged: bool) -> None:
     s = state.scalars[0]
     s.restarts += diverged
     if diverged:  # the user is told, so from now on harmful taps need not run away before they go
-        s.wary = True
+        s.drops_harmful_taps = True
     for i in range(0, line.num_inputs * fir.row_length(line), SINGLES):
         put(state.taps, i, zeros(state.taps))
 
@@ -71,12 +73,12 @@ def _learn(state: _State, line: Line, at: int, d: Any, y: Any) -> None:
     if s.energy <= _SILENCE:
         return
     rate = s.step / max(s.energy, s.floor) if s.normalise else s.step
-    overflows = not rate * rate * (1 + abs2(d - y)) * (1 + s.energy) < 1e74
-    verdict = watch.verdict(s, line, at, d, y)
-    if verdict != watch.KEEP:
+    overflows = not rate * rate * (1 + abs2(d - y)) * (1 + s.energy) < _LARGEST_UPDATE
+    verdict = changes.verdict(s, line, at, d, y)
+    if verdict != changes.KEEP:
         s.floor = 0.0
-    if overflows or verdict == watch.DROP_TAPS:
-        _drop_taps(state, line, overflows or (s.wary and not s.normalise))
+    if overflows or verdict == changes.DROP_TAPS:
+        _drop_taps(state, line, overflows or (s.drops_harmful_taps and not s.normalise))
     else:
         fir.descend(state.taps, line, at, (d - y) * np.float32(rate))
 
@@ -91,7 +93,9 @@ def lms(
         d, y = get(line.d, at), fir.output(state.taps, line, at)
         _track_energy(s, line, at)
         s.peak = max(s.peak, abs2(d), s.first_gain * s.energy)
-        if not abs2(y) < 1e70 or (adapt and not s.normalise and abs2(y) > RUNAWAY * s.peak > 0):
+        if not abs2(y) < LARGEST_OUTPUT or (
+            adapt and not s.normalise and abs2(y) > RUNAWAY * s.peak > 0
+        ):
             _drop_taps(state, line, True)
             y = d - d
         error[n] = 0 if line.marks[at] & LOST else d - y
@@ -121,7 +125,7 @@ class Lms(AdaptiveFilter):
 
     @classmethod
     def suggest(cls, num_taps: int, input_power: float, noise_var: float) -> dict[str, Any]:
-        return {"step": 0.2 if cls._normalise else 0.1 / (num_taps * input_power)}
+        return {"step": _SUGGESTED_STEP / (1 if cls._normalise else 2 * num_taps * input_power)}
 
     def _new_state(self) -> _State:
         scalars = record(
@@ -129,14 +133,15 @@ class Lms(AdaptiveFilter):
             **dict.fromkeys(("peak", "first_gain"), float),
             normalise=bool,
             **dict.fromkeys(("filled", "restarts"), np.int64),
-            **watch.FIELDS,
+            **changes.FIELDS,
         )
-        # Lms starts unwary: it must be left to diverge, so that the user hears of it.
-        scalars["normalise"] = scalars["wary"] = self._normalise
+        # Lms keeps harmful taps at first: it must be left to diverge, so that the user hears of it.
+        scalars["normalise"] = scalars["drops_harmful_taps"] = self._normalise
         scalars["floor_decay"] = 1 - 1 / (_FLOOR_LIFE * self.num_taps)
         scalars["most_energy"] = np.inf  # the first sample counts what is in the delay line
         size = self.num_inputs * padded(self.num_taps)
-        watch.tune(scalars, size, 1 - 1 / (64 + 2 * size), least_squares=False)
+        memory = changes.WINDOW + 2 * size  # about what NLMS has at a step of 1
+        changes.tune(scalars, size, 1 - 1 / memory, least_squares=False)
         return _State(scalars, planes(size, self.dtype))
 
     def _advance(self, at: int, error: NDArray[Any], start: int, stop: int, adapt: bool) -> int:

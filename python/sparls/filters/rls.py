@@ -30,13 +30,18 @@ from ..kernels.lanes import (
     total,
     zeros,
 )
-from . import watch
-from .base import AdaptiveFilter, record
+from . import change_detection as changes
+from .base import LARGEST_OUTPUT, AdaptiveFilter, record
 
 # The next three are in units of one over the input power.
 _FIRST_P = 1e2  # P at the start: bias in the first samples, against noise in them
 _LARGEST_P = 1e4  # the cap on P's diagonal: how weakly excited a direction may be, against wind-up
-_HOPELESS = 1e10  # an innovation above this leaves float64 too few digits: the filter starts afresh
+_LARGEST_INNOVATION = 1e10  # more leaves float64 too few digits: the filter starts afresh
+_PRIOR_WEIGHT = (
+    10.0  # a pseudo-observation cuts a capped variance by this factor: work against bias
+)
+_WIND_UP = 100.0  # how far P may pass its cap before forgetting pauses
+_SUGGESTED_MEMORY = 1000, 20  # the least in samples, and in filter lengths: 2.5% of excess error
 _LARGEST_SCALE = 1e6  # when P's common factor is multiplied out: work against range
 _LEAST_WEIGHT = 1e-6  # of a sample one filter length old; with less, P loses its rank
 _SILENCE = 1e-30  # a delay line with less energy than this teaches nothing
@@ -104,7 +109,7 @@ def _observe(state: _State, e: Any) -> bool:
         put(state.gain, i, load(state.gain, i) + load(state.lower_gain, i))
         spread = muladd(load(state.u, i), load(state.gain, i), spread)
     innovation = 1 + s.scale * total(spread).real
-    if not 1 <= innovation < _HOPELESS:
+    if not 1 <= innovation < _LARGEST_INNOVATION:
         return False
     share, variance = s.scale / innovation, zeros(state.diagonal)
     for i in range(0, state.size, DOUBLES):
@@ -145,15 +150,15 @@ def _start_afresh(state: _State, input_power: float) -> None:
 
 
 @step
-def _aim_pin(state: _State, cap: float) -> None:
-    """Make u an observation that the least known tap is where it is."""
+def _regularise(state: _State, cap: float) -> None:
+    """Make u a pseudo-observation that the least known tap is where it is."""
     s = state.scalars[0]
     worst = 0
     for j in range(state.size):
         put(state.u, j, 0.0)
         if get(state.diagonal, j) == s.variance:
             worst = j
-    put(state.u, worst, np.sqrt(10 / cap))
+    put(state.u, worst, np.sqrt(_PRIOR_WEIGHT / cap))
 
 
 @step
@@ -166,14 +171,14 @@ def _learn(state: _State, input_power: float, e: Any) -> None:
     if s.scale > _LARGEST_SCALE:
         _rescale(state, s.scale)
     cap = _LARGEST_P / s.level
-    for pinning in (False, True):
-        if not _observe(state, 0 * e if pinning else e):
+    for regularising in (False, True):
+        if not _observe(state, 0 * e if regularising else e):
             _start_afresh(state, input_power)
             break
-        s.paused = s.scale * s.variance > 100 * cap  # the pins cannot keep up with forgetting
-        if pinning or s.scale * s.variance <= cap:
+        s.paused = s.scale * s.variance > _WIND_UP * cap  # forgetting outruns the regularisation
+        if regularising or s.scale * s.variance <= cap:
             break
-        _aim_pin(state, cap)
+        _regularise(state, cap)
 
 
 @kernel
@@ -185,7 +190,7 @@ def rls(
     n = start
     while n < stop:
         y, energy = _gather(state, line, at)
-        if not abs2(y) < 1e70:
+        if not abs2(y) < LARGEST_OUTPUT:
             break
         d = get(line.d, at)
         error[n] = 0 if line.marks[at] & LOST else d - y
@@ -193,9 +198,9 @@ def rls(
         s.filled = min(s.filled + 1, line.num_taps) if energy > _SILENCE else 0
         if adapt and not line.marks[at] and s.filled:
             input_power = energy / (s.filled * line.num_inputs)
-            verdict = watch.verdict(s, line, at, d, y)
-            if verdict != watch.KEEP or s.level == 0:
-                s.seeded |= verdict == watch.DROP_MEMORY
+            verdict = changes.verdict(s, line, at, d, y)
+            if verdict != changes.KEEP or s.level == 0:
+                s.seeded |= verdict == changes.DROP_MEMORY
                 y = y if s.seeded else 0 * y
                 _start_afresh(state, input_power)
             _learn(state, input_power, d - y)
@@ -234,7 +239,8 @@ class Rls(AdaptiveFilter):
 
     @classmethod
     def suggest(cls, num_taps: int, input_power: float, noise_var: float) -> dict[str, Any]:
-        return {"forgetting": 1 - 1 / max(1000, 20 * num_taps)}
+        samples, lengths = _SUGGESTED_MEMORY
+        return {"forgetting": 1 - 1 / max(samples, lengths * num_taps)}
 
     @property
     def multiplications(self) -> int:
@@ -246,7 +252,7 @@ class Rls(AdaptiveFilter):
         return int(s["work"]) * parts**2 + int(s["scalings"]) * parts
 
     def _history(self) -> int:
-        return max(self.num_taps, watch.HISTORY)
+        return max(self.num_taps, changes.HISTORY)
 
     def _new_state(self) -> _State:
         scalars = record(
@@ -254,7 +260,7 @@ class Rls(AdaptiveFilter):
             **dict.fromkeys(("filled", "work", "scalings"), np.int64),
             **dict.fromkeys(("paused", "seeded"), bool),
             weight=float,
-            **watch.FIELDS,
+            **changes.FIELDS,
         )
         size, wide = self.num_inputs * self.num_taps, np.promote_types(self.dtype, np.float64)
         area = sum(padded(column, DOUBLES) for column in range(size))
@@ -271,7 +277,7 @@ class Rls(AdaptiveFilter):
                 f"and uses {forgetting:.4g}: raise `forgetting`, or use fewer taps"
             )
         s["forgetting"], s["growth"] = forgetting, 1 / forgetting
-        watch.tune(s, self._state.size, forgetting, least_squares=True)
+        changes.tune(s, self._state.size, forgetting, least_squares=True)
 
     def _read_taps(self) -> NDArray[Any]:
         return join(self._state.taps[..., : self._state.size])

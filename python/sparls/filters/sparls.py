@@ -8,12 +8,16 @@ from numpy.typing import DTypeLike, NDArray
 
 from .. import checks
 from ..kernels.lanes import PADDING, join, padded, planes, split
-from . import watch
+from . import change_detection as changes
 from .base import AdaptiveFilter, record
 from .sparls_kernel import sparls
 from .sparls_slots import SLOT, State
 
 _FIRST_SLOTS = 16  # columns allocated at the start; they double when they run out
+_SUGGESTED_MEMORY = 1000, 10  # the least in samples, and in filter lengths
+_LONGEST_HOLD = 20  # filter lengths for which given taps wait for data: bias against delay
+_RANGE = 1e30  # scalars are kept within this factor of 1, so that float32 can take their products
+_LARGEST_THRESHOLD, _LARGEST_STEP, _LEAST_STEP = 1e36, 1e38, 1e-300  # likewise
 _SLACK = 8  # with this many times the columns in use, most are given back
 
 
@@ -70,7 +74,8 @@ class Sparls(AdaptiveFilter):
 
     @classmethod
     def suggest(cls, num_taps: int, input_power: float, noise_var: float) -> dict[str, Any]:
-        memory = max(1000, 10 * num_taps)
+        samples, lengths = _SUGGESTED_MEMORY
+        memory = max(samples, lengths * num_taps)
         # The threshold gamma * noise_var is two standard deviations of an empty tap's gradient.
         gamma = 2 * (input_power * memory / 2 / noise_var) ** 0.5
         return {"forgetting": 1 - 1 / memory, "gamma": gamma, "noise_var": noise_var}
@@ -86,7 +91,7 @@ class Sparls(AdaptiveFilter):
         return each_tap * self.num_inputs * self.num_taps
 
     def _history(self) -> int:
-        return max(self.num_taps, watch.HISTORY)
+        return max(self.num_taps, changes.HISTORY)
 
     def _new_state(self) -> State:
         scalars = record(
@@ -95,8 +100,8 @@ class Sparls(AdaptiveFilter):
             **dict.fromkeys(("peak", "first_gain", "first_weight"), float),
             **dict.fromkeys(("iterations", "passes_left", "count", "clock"), np.int64),
             **dict.fromkeys(("settle", "settling", "restarts", "work", "scalings"), np.int64),
-            swamped=bool,
-            **watch.FIELDS,
+            outweighed=bool,
+            **changes.FIELDS,
         )
         row = padded(self.num_taps)
         size = self.num_inputs * row
@@ -141,17 +146,19 @@ class Sparls(AdaptiveFilter):
 
     def _tune(self) -> None:
         s, closed, threshold = self._state.scalars, self._state.closed, self.gamma * self.noise_var
-        s["forgetting"], s["growth"] = self.forgetting, 1 / max(self.forgetting, 1e-30)
-        s["iterations"], s["threshold"] = self.iterations, min(threshold, 1e36)
+        s["forgetting"], s["growth"] = self.forgetting, 1 / max(self.forgetting, 1 / _RANGE)
+        s["iterations"], s["threshold"] = self.iterations, min(threshold, _LARGEST_THRESHOLD)
         s["step"] = 0  # the automatic one
         if self.alpha is not None:
-            s["step"] = min(max(self.alpha * self.alpha / self.noise_var, 1e-300), 1e38)
+            s["step"] = min(
+                max(self.alpha * self.alpha / self.noise_var, _LEAST_STEP), _LARGEST_STEP
+            )
         # In this unit the gradient can be squared in float32, at any power of the signals.
-        s["unit"] = closed[closed > 0] = np.float32(1 / min(max(threshold, 1e-30), 1e30))
+        s["unit"] = closed[closed > 0] = np.float32(1 / min(max(threshold, 1 / _RANGE), _RANGE))
         # With little data the cost's minimum is near zero, so known taps wait for half a memory.
         size = self.num_inputs * self.num_taps
-        s["settle"] = max(2 * size, 0.5 / max(1 - self.forgetting, 0.025 / size))
-        watch.tune(s, size, self.forgetting, least_squares=True)
+        s["settle"] = max(2 * size, 0.5 / max(1 - self.forgetting, 0.5 / _LONGEST_HOLD / size))
+        changes.tune(s, size, self.forgetting, least_squares=True)
 
     def _active(self) -> NDArray[Any]:
         return self._state.slots["tap"][: self._state.scalars["count"][0]]

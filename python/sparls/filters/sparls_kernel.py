@@ -34,8 +34,8 @@ from ..kernels.lanes import (
     total,
     zeros,
 )
-from . import watch
-from .base import RUNAWAY
+from . import change_detection as changes
+from .base import LARGEST_OUTPUT, RUNAWAY
 from .sparls_slots import SWEEP, State, admit, forget, scale_back, sweep
 
 _RELAX = 0.98  # how fast the automatic step grows back after the cost curved more than expected
@@ -173,7 +173,7 @@ def _observe(state: State, line: Line, at: int, e: Any, learn: bool) -> None:
             s.settling -= 1
         s.learned_energy = energy
     elif energy > s.learned_energy * _DRIFT:
-        s.swamped = True
+        s.outweighed = True
     if not s.passes_left:
         for i in range(0, s.count, SINGLES):
             put(state.delta, i, zeros(state.delta))
@@ -186,9 +186,9 @@ def _iterate(state: State, line: Line, at: int) -> bool:
     get(state.h, 0)  # any use of planes tells LLVM not to unroll the steps inlined here
     fresh = s.passes_left in (0, s.iterations)  # the columns do not hold this sample yet
     while fresh or s.passes_left:
-        crowded = s.passes_left and s.strongest > (s.threshold * s.weight * s.unit) ** 2
+        new_tap_due = s.passes_left and s.strongest > (s.threshold * s.weight * s.unit) ** 2
         weight = s.weight * s.forgetting if fresh else s.weight
-        if crowded and not admit(state, line, at + fresh, weight):
+        if new_tap_due and not admit(state, line, at + fresh, weight):
             return False
         if fresh:
             _gather_inputs(state, line, at)
@@ -208,6 +208,19 @@ def _iterate(state: State, line: Line, at: int) -> bool:
     return True
 
 
+@step
+def _has_diverged(output_power: float, peak: float, adapt: bool) -> bool:
+    return not output_power < LARGEST_OUTPUT or (adapt and output_power > RUNAWAY * peak > 0)
+
+
+@step
+def _verdict(s: Any, line: Line, at: int, d: Any, y: Any) -> int:
+    """What to drop before learning from a sample. With the paper's step no change is looked for."""
+    if s.outweighed:  # by loud samples that entered Phi while the taps were held
+        return changes.DROP_MEMORY
+    return changes.verdict(s, line, at, d, y) if s.step == 0 else changes.KEEP
+
+
 @kernel
 def sparls(
     state: State, line: Line, at: int, error: NDArray[Any], start: int, stop: int, adapt: bool
@@ -221,17 +234,15 @@ def sparls(
         if not s.passes_left:
             d, y = get(line.d, at), _output(state, line, at)
             s.peak = max(s.peak, abs2(d), s.first_gain * abs2(get(line.x, at)))
-            if not abs2(y) < 1e70 or (adapt and abs2(y) > RUNAWAY * s.peak > 0):
-                s.restarts += s.step > 0  # with the automatic step, a wild sample did this
+            if _has_diverged(abs2(y), s.peak, adapt):
+                s.restarts += s.step > 0  # with the automatic step, an outlier did this
                 forget(state, line, at + 1, False)
                 continue
             error[n] = 0 if line.marks[at] & LOST else d - y
             learn = adapt and not line.marks[at]
-            verdict = watch.DROP_MEMORY if learn and s.swamped else watch.KEEP
-            if learn and s.step == 0 and not s.swamped:
-                verdict = watch.verdict(s, line, at, d, y)
-            if verdict != watch.KEEP:
-                forget(state, line, at + 1, verdict == watch.DROP_MEMORY)
+            verdict = _verdict(s, line, at, d, y) if learn else changes.KEEP
+            if verdict != changes.KEEP:
+                forget(state, line, at + 1, verdict == changes.DROP_MEMORY)
                 continue
             _observe(state, line, at, d - y, learn)
         if not _iterate(state, line, at):

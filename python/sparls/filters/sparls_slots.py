@@ -136,7 +136,7 @@ def forget(state: State, line: Line, at: int, keep_taps: bool) -> None:
         for i in range(0, count, SINGLES):
             put(values, i, zeros(values))
     s.passes_left, s.settling, s.learned_energy, s.first_weight = 0, 0, 0.0, 0.0
-    s.swamped = False
+    s.outweighed = False
     for slot in range(s.count):
         put(state.diagonal, slot, 0.0)
         if not keep_taps:
