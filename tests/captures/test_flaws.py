@@ -37,7 +37,7 @@ def test_a_loud_moment_that_was_sent_is_kept():
     ref = noise(RNG(1), SCENE.length)
     ref[2000:2200] *= 30
     alignment = align(*SCENE.make(ref)[:2])
-    assert alignment.corrections == ["dc", "frequency_offset"]
+    assert alignment.corrections == ["frequency_offset"]
     assert alignment.warnings == []
 
 

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The recordings of docs/captures.md. Held taps may be 1.5 dB behind their least squares."""
+"""The recordings of docs/results.md. Held taps may be 1.5 dB behind their least squares."""
 
 import pytest
 from gnuradio.sparls import estimate_channel
@@ -18,7 +18,7 @@ def test_amplifier(recordings, ref, rx, flags):
     summary = estimate_channel(folder / ref, folder / rx, **flags).summary
     assert summary["residual_db"] <= -26.5
     assert summary["frozen_residual_db"] <= -27.0 + 1.5
-    assert summary["corrections"] == ["dc"]
+    assert summary["corrections"] == []
     assert summary["measured_band"] == pytest.approx(0.25, abs=0.03)
 
 

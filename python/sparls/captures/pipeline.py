@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The whole job: align, filter, report."""
+"""The whole job, as four stages: clean, align, estimate, report."""
 
 import os
 from contextlib import ExitStack
@@ -11,14 +11,15 @@ import numpy as np
 
 from .. import __version__, checks
 from ..filters import ALGORITHMS
-from . import output
-from .aligning import align
+from .aligning import Alignment, align_cleaned
+from .cleaning import clean
+from .estimation import estimate
 from .formats import Capture, as_capture
 from .formats.capture import positive_rate
-from .paths import find_paths
-from .report import describe, summarise
-from .signals import Progress, no_progress
-from .tracking import Runner, arrays, track
+from .reporting import files, folder
+from .reporting.summary import summarise
+from .reporting.text import describe
+from .streaming import Progress, no_progress
 
 
 @dataclass(frozen=True)
@@ -51,17 +52,18 @@ def estimate_channel(
     loop: bool = False,
     rate: float | tuple[float | None, float | None] | None = None,
     algorithm: str = "auto",
+    distortion: bool = False,
     progress: Progress = no_progress,
-    runner: Runner = arrays,
 ) -> ChannelReport:
     """Estimate the channel from ``ref`` to ``rx``: paths of files, captures or arrays.
 
     The arguments are the flags of ``sparls estimate``. Files are written only if ``out`` is given.
     ``progress`` is called with the name of a step and the share of it that is done.
-    ``runner`` is how the command puts the filter in a flowgraph; the result is the same.
     """
     if algorithm not in ALGORITHMS:
         raise ValueError(f"algorithm must be one of {', '.join(ALGORITHMS)}; got {algorithm!r}")
+    if checks.flag("distortion", distortion) and algorithm != "auto":
+        raise ValueError(f"only the algorithm auto learns distortion, not {algorithm}")
     longest = ALGORITHMS[algorithm].max_taps
     if taps is not None:
         taps = checks.whole(1, longest)("taps", taps)
@@ -78,28 +80,65 @@ def estimate_channel(
         if isinstance(rate, tuple)
         else positive_rate(rate),
         "algorithm": algorithm,
+        "distortion": bool(distortion),
         "version": __version__,
     }
     with ExitStack() as stack:
-        folder = None
+        scratch = None
         if out is not None:
-            folder = stack.enter_context(output.staged(Path(out), ref.files + rx.files))
+            scratch = stack.enter_context(folder.staged(Path(out), ref.files + rx.files))
         alignment = align(ref, rx, taps=taps, delay=delay, loop=loop, progress=progress)
         if alignment.num_taps > longest:
             raise ValueError(
                 f"the channel needs {alignment.num_taps} taps, and {algorithm} takes {longest} at "
                 "most; choose another --algorithm, a later --delay, or the length with --taps"
             )
-        with open(folder / output.ERROR_DATA if folder else os.devnull, "wb") as errors:
-            tracking = track(
-                alignment, algorithm, sink=errors.write, progress=progress, runner=runner
-            )
-        profile = find_paths(alignment, tracking)
+        with open(scratch / folder.ERROR_DATA if scratch else os.devnull, "wb") as errors:
+            result = estimate(alignment, algorithm, bool(distortion), errors, progress)
         known = rx.sample_rate or (ref.sample_rate and ref.sample_rate / alignment.ref.step)
-        summary = summarise(alignment, tracking, profile, known, settings)
-        if folder:
-            output.write(folder, summary, alignment, tracking, profile)
-    return ChannelReport(summary, tracking.taps, tracking.offsets)
+        summary = summarise(alignment, result, known, settings)
+        if scratch:
+            files.write(scratch, summary, alignment, result)
+    return ChannelReport(summary, result.run.taps, result.run.offsets)
+
+
+def align(
+    ref: Any,
+    rx: Any,
+    *,
+    taps: int | None = None,
+    delay: int | None = None,
+    loop: bool = False,
+    progress: Progress = no_progress,
+) -> Alignment:
+    """Measure the delay, carrier offset, clock drift, DC and slips between two recordings.
+
+    ``ref`` and ``rx`` are captures, paths of files, or arrays. ``taps`` and ``delay`` fix the
+    length of the window and the delay of its tap 0. With ``loop``, ``ref`` is one period of what
+    was sent. Raises ValueError if the two are unrelated.
+    """
+    ref, rx = as_capture(ref, "REF"), as_capture(rx, "RX")
+    try:
+        cleaned = clean(ref, rx, bool(loop), progress, blank=True)
+        taps = checks.optional(checks.whole(1, len(rx)))("taps", taps)
+        delay = checks.optional(checks.whole(-len(ref) - len(rx), len(ref) + len(rx)))(
+            "delay", delay
+        )
+        if loop and (taps or 0) > len(ref):
+            raise ValueError(f"taps must be at most the loop's period, {len(ref)}; got {taps}")
+        try:
+            return align_cleaned(cleaned, taps, delay, progress)
+        except ValueError:
+            if not any(len(signal.outliers) for signal in cleaned):
+                raise
+        # What looked like outliers may be the signal itself, as with short pulses.
+        return align_cleaned(
+            clean(ref, rx, bool(loop), progress, blank=False), taps, delay, progress
+        )
+    except ValueError as error:
+        if notes := [*ref.warnings, *rx.warnings]:  # a misread file is the likeliest cause
+            raise ValueError(". ".join([str(error), *notes])) from None
+        raise
 
 
 def _open(source: Any, role: str, rate: float | None) -> Capture:

@@ -12,8 +12,7 @@ from tqdm import tqdm
 
 from ..captures import estimate_channel, read_capture
 from ..captures.formats import FORMATS
-from ..captures.signals import Progress
-from ..captures.tracking import Runner, arrays
+from ..captures.streaming import Progress
 from ..filters import ALGORITHMS
 
 
@@ -34,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"one of {', '.join(FORMATS)}; or REF's,RX's, as in cf32,cu8 (default: from the file)",
     )
     add("--algorithm", choices=list(ALGORITHMS), default="auto", help="the filter (default: auto)")
+    add("--distortion", action="store_true", help="also learn the mixer's image and the amplifier")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -51,20 +51,11 @@ def run(args: argparse.Namespace) -> int:
             loop=args.loop,
             rate=ref_rate if ref_rate == rx_rate else (ref_rate, rx_rate),
             algorithm=args.algorithm,
+            distortion=args.distortion,
             progress=progress,
-            runner=_runner(),
         )
-    print(f"{report}\n\nwrote summary.json, report.png, taps.npz and error.sigmf-* in {args.out}")
+    print(f"{report}\n\nwrote summary.json, report.png and the other results in {args.out}")
     return 0
-
-
-def _runner() -> Runner:
-    """Use the estimator block where there is GNU Radio, and else the bare filter."""
-    try:
-        from .estimate_flowgraph import block
-    except ImportError:
-        return arrays
-    return block
 
 
 def _for_both(text: str, flag: str) -> list[str | None]:

@@ -21,6 +21,9 @@ from .spectra import bands, colour, power, stretch
 _OVERSAMPLING = 1.5  # offsets tried for each that a probe resolves: 1.6 dB lost at worst
 _BATCH = 1 << 16  # cells computed at once: overhead against cache
 
+# Which offsets, the first lag, and a row of cells for each offset.
+Batches = Iterator[tuple[slice, int, np.ndarray]]
+
 
 def threshold(false_alarm: float, cells: float) -> float:
     """The score that the best of so many cells passes by chance with this probability."""
@@ -66,6 +69,33 @@ class Ambiguity:
 
     def scan(self, max_offset: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A grid of offsets, and at each the best lag's score and the mean over the lags."""
+        offsets, batches = self._cells(max_offset)
+        peaks, means = np.zeros((2, len(offsets)))
+        for rows, first, cells in batches:
+            best = cells.argmax(axis=1)
+            scores = self._score(cells[np.arange(len(cells)), best], first + best)
+            peaks[rows] = np.maximum(peaks[rows], scores)
+            means[rows] += cells.sum(axis=1) / self.lags
+        return offsets, peaks, means
+
+    def envelope(self, max_offset: float) -> tuple[np.ndarray, np.ndarray]:
+        """The score of each lag at its best offset, and that offset."""
+        offsets, batches = self._cells(max_offset)
+        highest, best = np.zeros((2, self.lags), np.float32)
+        for rows, first, cells in batches:
+            lags = slice(first, first + cells.shape[1])
+            for offset, row in zip(offsets[rows], cells, strict=True):
+                best[lags][row > highest[lags]] = offset
+                np.maximum(highest[lags], row, out=highest[lags])
+        return self._score(highest, slice(None)), best
+
+    def explained(self, profile: np.ndarray, level: float) -> float:
+        """The sum of rho^2 over the independent lags whose score passes a level, 1 at most."""
+        shares = -np.expm1(-profile / np.maximum(self._independent - 1, 1))
+        return min(max(shares[profile >= level].sum() / self.width, shares.max()), 1.0)
+
+    def _cells(self, max_offset: float) -> tuple[np.ndarray, Batches]:
+        """A grid of offsets, and ``N rho^2`` on it, a batch at a time."""
         length = len(self.probe)
         by_lag = cost(length, self.lags, max_offset) == 2.0 * length * self.lags
         least = max(int(_OVERSAMPLING * length) + 1, 0 if by_lag else len(self.window))
@@ -73,32 +103,25 @@ class Ambiguity:
         stride = int(size / (_OVERSAMPLING * length))
         reach = int(np.ceil(max_offset * size / stride))
         shifts = stride * np.arange(-reach, reach + 1)
-        peaks, means = np.zeros((2, len(shifts)))
-        for rows, first, cells in (self._by_lag if by_lag else self._by_offset)(shifts, size):
-            cells *= self._weights[first : first + cells.shape[1]]
-            best = cells.argmax(axis=1)
-            scores = self._score(cells[np.arange(len(cells)), best], first + best)
-            peaks[rows] = np.maximum(peaks[rows], scores)
-            means[rows] += cells.sum(axis=1) / self.lags
-        return shifts / size, peaks, means
+        return shifts / size, (self._by_lag if by_lag else self._by_offset)(shifts, size)
 
     def _score(self, cells: np.ndarray, lags: np.ndarray | slice) -> np.ndarray:
         count = self._independent[lags]
         return (1 - count) * np.log1p(-np.minimum(cells / count, 0.999))
 
-    def _by_offset(self, shifts: np.ndarray, size: int) -> Iterator[tuple[slice, int, np.ndarray]]:
-        """|A|^2 by one correlation for each offset, which only rotates the signal's spectrum."""
+    def _by_offset(self, shifts: np.ndarray, size: int) -> Batches:
+        """By one correlation for each offset, which only rotates the signal's spectrum."""
         rotated = sliding_window_view(np.tile(fft.fft(self.window, size), 2), size)
         probe, step = fft.fft(self.probe, size).conj(), max(_BATCH // size, 1)
         for at in range(0, len(shifts), step):
             products = rotated[shifts[at : at + step] % size]
             products *= probe
             sums = fft.ifft(products, overwrite_x=True)[:, : self.lags]
-            yield slice(at, at + step), 0, power(sums)
+            yield slice(at, at + step), 0, power(sums) * self._weights
 
-    def _by_lag(self, shifts: np.ndarray, size: int) -> Iterator[tuple[slice, int, np.ndarray]]:
-        """|A|^2 by one spectrum for each lag, which is quicker where the lags are few."""
+    def _by_lag(self, shifts: np.ndarray, size: int) -> Batches:
+        """By one spectrum for each lag, which is quicker where the lags are few."""
         moved, step = sliding_window_view(self.window, len(self.probe)), max(_BATCH // size, 1)
         for at in range(0, self.lags, step):
             spectra = fft.fft(moved[at : at + step] * self.probe.conj(), size)
-            yield slice(None), at, power(spectra[:, shifts]).T
+            yield slice(None), at, power(spectra[:, shifts]).T * self._weights[at : at + step]

@@ -14,17 +14,25 @@ _KAISER = 7.0  # the window's shape: an error of -70 dB, against the width of th
 
 
 def resample(
-    samples: np.ndarray, start: float, step: float, count: int, taps: int = 32
+    samples: np.ndarray,
+    start: float,
+    step: float,
+    count: int,
+    taps: int = 32,
+    *,
+    antialias: bool = True,
 ) -> np.ndarray:
     """The band-limited signal at the instants ``start + step * arange(count)``.
 
-    It is exact to -65 dB up to ``0.5 - 2.3 / taps`` cycles a sample. A step above 1.01 also removes
-    what would alias. Samples outside the array count as zero. There is no state: for a stream, keep
-    ``taps / 2`` samples on either side of the instants, and add ``step * count`` to the start.
+    It is exact to -65 dB up to ``0.5 - 2.3 / taps`` cycles a sample. With ``antialias``, a step
+    above 1.01 also removes what would alias. Samples outside the array count as zero.
+
+    There is no state: for a stream, keep ``taps / 2`` samples on either side of the instants, and
+    add ``step * count`` to the start.
     """
     if not (step > 0 and math.isfinite(start + step)):
         raise ValueError(f"start must be finite and step above 0, got {start} and {step}")
-    stretch = step if step > 1.01 else 1.0
+    stretch = step if antialias and step > 1.01 else 1.0
     bank, slopes = _filter_bank(padded(math.ceil(taps * stretch), PADDING), stretch)
     taps = len(bank) // _PHASES
     first = math.floor(start) - taps // 2 + 1

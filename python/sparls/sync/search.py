@@ -14,15 +14,24 @@ from scipy import fft
 
 from .ambiguity import Ambiguity, cost, threshold
 from .oscillator import phasor
-from .spectra import bands, colour, power, stretch, tapered, vertex, whiten
+from .spectra import (
+    FLOOR,
+    bands,
+    colour,
+    power,
+    shared_colour,
+    stretch,
+    tapered,
+    vertex,
+    whiten,
+    whitening_floor,
+)
 
 MAX_OFFSET = 0.055  # cycles a sample: 5% and a margin. The cost grows in proportion.
 _FIRST_PROBE, _GROWTH = 512, 4  # samples: a strong signal is found at the cost of the first
 _TIE = 0.7  # peaks within this ratio of the best are its equals, as a chirp or a loop gives
 _STRADDLE = 0.3  # the same on the scan's grid, which may miss a peak in both delay and offset
 _RIDGE = 0.9  # the same, once the offset is refined
-_FLOOR = 0.03  # whitening lifts no band below this share of the mean: sharp peaks against noise
-_RIPPLE = 4.0  # what multipath may add to a band. Whitening that would give each path ghosts.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +44,7 @@ class Detection:
     delays: np.ndarray  # all that were searched
     profile: np.ndarray  # the score of each, at this offset
     threshold: float  # the score that noise passes nowhere in the profile
+    explained: float  # about the share of d that the paths in the profile account for
 
     def paths(self, dynamic_range: float = 1e-3) -> np.ndarray:
         """The delays that stand out from noise, and from the strongest path's sidelobes."""
@@ -48,15 +58,17 @@ def search(
     *,
     max_offset: float = MAX_OFFSET,
     near: int = 0,
+    tie: float = _TIE,
     false_alarm: float = 1e-6,
     effort: float = 2e7,
 ) -> Detection | None:
     """Find x in d. Unrelated signals give None, except with the probability ``false_alarm``.
 
     ``delays`` is the lowest and the highest to try; by default, all at which the two overlap. Of
-    equal peaks the smallest offset wins, and then the delay nearest to ``near``. The channel should
-    stay about still over the shorter signal. A probe that would cost more than ``effort`` cells, of
-    some 15 ns each, tries only the smaller offsets. Two real signals have no offset.
+    equal peaks the smallest offset wins; then, of those within the ratio ``tie`` of the best, the
+    delay nearest to ``near``. The channel should stay about still over the shorter signal. A probe
+    that would cost more than ``effort`` cells, of some 15 ns each, tries only the smaller offsets.
+    Two real signals have no offset.
     """
     low, high = delays or (-len(x), len(d))
     low, high = max(low, 1 - len(x)), min(high, len(d) - 1)
@@ -68,18 +80,22 @@ def search(
         return None
     bins = bands(min(len(x), len(d)))
     x_colour, d_colour = colour(x, bins), colour(d, bins)
-    x = whiten(x, x_colour + _FLOOR)
-    offset = _scan(x, whiten(d, d_colour + _FLOOR), low, high, max_offset, false_alarm, effort)
+    x = whiten(x, x_colour + whitening_floor(d_colour))
+    offset = _scan(x, whiten(d, d_colour + FLOOR), low, high, max_offset, false_alarm, effort)
     if offset is None:
         return None
 
     d = d * phasor(-offset * np.arange(len(d)))
-    d = whiten(d, np.maximum(x_colour, colour(d, bins) / _RIPPLE) + _FLOOR)
-    tried, profile = np.arange(low, high + 1), _profile(x, d, low, high, 0.0)
-    equals = _equals(profile, _TIE)
-    best = equals[np.abs(tried[equals] - near).argmin()]
+    d = whiten(d, shared_colour(x_colour, colour(d, bins)))
+    tried, order = np.arange(low, high + 1), 1 if len(x) < len(d) else -1
+    surface = Ambiguity(*((x, d, low) if order > 0 else (d, x, -high)), len(tried))
+    profile = surface.profile(0.0)
     level = threshold(false_alarm, len(tried))
-    return Detection(int(tried[best]), offset, float(profile[best]), tried, profile, level)
+    explained, profile = surface.explained(profile, level), profile[::order]
+    equals = _equals(profile, tie)
+    best = equals[np.abs(tried[equals] - near).argmin()]
+    score = float(profile[best])
+    return Detection(int(tried[best]), offset, score, tried, profile, level, explained)
 
 
 def carrier_offset(x: np.ndarray, d: np.ndarray, false_alarm: float = 1e-6) -> float | None:
@@ -99,13 +115,6 @@ def _normalised(values: np.ndarray) -> np.ndarray:
     values = np.where(finite, values, 0).astype(complex)
     values = (values - values.sum() / max(finite.sum(), 1)) * finite
     return (values / (np.sqrt(power(values).mean()) or 1)).astype(np.complex64)
-
-
-def _profile(x: np.ndarray, d: np.ndarray, low: int, high: int, offset: float) -> np.ndarray:
-    """The score of each delay, on all the samples."""
-    if len(x) < len(d):
-        return Ambiguity(x, d, low, high - low + 1).profile(offset)
-    return Ambiguity(d, x, -high, high - low + 1).profile(-offset)[::-1]
 
 
 def _scan(

@@ -5,6 +5,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
+FLOOR = 0.03  # whitening lifts no band below this share of the mean: sharp peaks against noise
+_RIPPLE = 4.0  # the power that multipath may add to a band; more is interference
 _BANDS = 256  # the finest resolution of a whitening filter: narrow notches against ringing
 _RAMP = 32  # samples over which the end of a stretch fades: leakage against lost signal
 
@@ -69,3 +71,35 @@ def vertex(values: np.ndarray, index: int) -> float:
     before, top, after = (float(values[(index + k) % len(values)]) for k in (-1, 0, 1))
     curvature = 2 * top - before - after
     return index + (min(max((after - before) / (2 * curvature), -1), 1) if curvature > 0 else 0)
+
+
+def band_powers(lines: np.ndarray, count: int) -> np.ndarray:
+    """The mean power in each of ``count`` equal bands of each row of spectral lines."""
+    edges = np.arange(count + 1) * lines.shape[-1] // count
+    return np.add.reduceat(power(lines), edges[:-1], axis=-1) / np.diff(edges).astype(np.float32)
+
+
+def occupancy(density: np.ndarray) -> float:
+    """The share of the band in which a spectrum is within about 15 dB of its mean."""
+    return float(np.mean(density / (density + FLOOR * density.mean() + 1e-30)))
+
+
+def whitening_floor(d_colour: np.ndarray) -> float:
+    """Below what share of its mean x is not whitened. In strong noise, matching it is best."""
+    return max(FLOOR, 2 * float(d_colour.min()))
+
+
+def shared_colour(x_colour: np.ndarray, d_colour: np.ndarray) -> np.ndarray:
+    """What to whiten d by: the colour of x, and its own only where it has much more power.
+
+    That notches interference. Whitening the ripple of multipath too would give each path ghosts.
+    """
+    return np.maximum(x_colour, d_colour / _RIPPLE) + whitening_floor(d_colour)
+
+
+def moving_mean(values: np.ndarray, width: int) -> np.ndarray:
+    """The mean of an odd number of values around each, with zeros beyond the ends."""
+    sums = np.cumsum(
+        np.pad(values, (width // 2 + 1, width // 2)), dtype=np.result_type(values.dtype, float)
+    )
+    return (sums[width:] - sums[:-width]) / width

@@ -1,0 +1,121 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Which lags a channel needs: grow a window until the residual correlates with x nowhere else."""
+
+import numpy as np
+from scipy import fft
+from scipy.special import gammainccinv
+
+from ..sync.ambiguity import threshold
+from ..sync.spectra import FLOOR, colour, moving_mean, power, regrid, whiten
+from .least_squares import Excerpts, Fit, fit
+
+SPARE = 12  # taps on each side of the outermost paths, for their skirts
+_FALSE_ALARM = 1e-5  # of each test, over all the lags
+_WORTH = 0.003  # the share of the residual that a path must explain to widen the window
+_FARE = 0.1  # noise variances that it must explain for each tap by which it widens it
+_SIDELOBES = 0.2  # weaker peaks than this share of the highest wait until that one is fitted
+_EDGE = 0.05  # the least energy of x at a lag, over the most, that a correlation is scaled by
+_ROUNDS = 12
+
+
+class Correlator:
+    """Whitened correlations with x at every lag of some excerpts, a row for each."""
+
+    def __init__(self, data: Excerpts) -> None:
+        self._data, self._size = data, fft.next_fast_len(data.x.shape[1])
+        own = data.input(range(1))
+        gains = regrid((colour(own) + FLOOR) ** -0.5, self._size).astype(np.float32)
+        self._lines = (fft.fft(data.x, self._size) * gains).conj()
+        # The energy of x that meets each row at each lag.
+        sums = np.cumsum(np.pad(power(data.x), ((0, 0), (1, 0))), axis=1, dtype=float)
+        count = data.d.shape[1]
+        self._energies = (sums[:, count:] - sums[:, :-count])[:, ::-1].astype(np.float32)
+        # Where x begins or ends, whitening makes a click that is louder than the few samples there.
+        self._energies += _EDGE * self._energies.max(axis=1, keepdims=True)
+
+    def __call__(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The correlations, and the variances that chance gives them, up to a common factor."""
+        rows = whiten(rows, colour(rows) + FLOOR) * self._data.mask
+        sums = fft.ifft(fft.fft(rows, self._size) * self._lines, overwrite_x=True)
+        variances = self._energies * power(rows).mean(axis=1, keepdims=True)
+        count = len(self._data.lags)
+        lags = np.concatenate([sums[:, self._size - count + 1 :], sums[:, :1]], axis=1)
+        return lags, variances + 1e-4 * variances.max() + np.float32(1e-30)
+
+
+def choose_window(
+    data: Excerpts, start: Fit | None = None, *, moving: bool = True, each_row: bool = False
+) -> Fit:
+    """Fit a response on the lags that need it, from lag 0 outward.
+
+    ``moving`` also looks for paths that fade or turn, and so vanish from a sum over the recording.
+    """
+    limits, correlate = data.lags, Correlator(data)
+
+    def within(low: int, high: int) -> range:
+        return range(max(low, limits.start), min(high, limits.stop))
+
+    first = start.lags if start else range(-SPARE - 4, SPARE + 4)
+    result = fit(data, within(first.start, first.stop), start, each_row=each_row)
+    lags = np.arange(limits.start, limits.stop)
+    # What is left of a fading channel is mostly its motion, which an adaptive filter will remove.
+    worth = 0 if each_row else _WORTH * data.mask.sum()
+    for _ in range(_ROUNDS):
+        distance = np.maximum(result.lags.start - lags, lags - result.lags[-1])
+        if np.count_nonzero(distance > 0) < 4 or result.noise_var < 1e-9:
+            break
+        steady, fading = _unexplained(*correlate(result.residual), distance > 0)
+        energy = np.maximum(steady, fading * moving)
+        energy[energy < np.maximum(_FARE * distance, worth)] = 0
+        marks = energy > _SIDELOBES * energy.max()
+        if not marks.any():
+            break
+        low = min(lags[marks][0] - SPARE, result.lags.start)
+        high = max(lags[marks][-1] + SPARE + 1, result.lags.stop)
+        wider = fit(data, within(low, high), result, each_row=each_row)
+        # A spur in d correlates at every lag, but more taps do not remove it.
+        helps = wider.noise_in_band < (1 - _WORTH / 2) * result.noise_in_band
+        if not (helps or (energy > steady)[marks].any()):
+            break
+        result = wider
+    return result
+
+
+def _unexplained(
+    rows: np.ndarray, variances: np.ndarray, outside: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The energy that each lag outside would explain as a steady path, and as a fading one.
+
+    Both are in noise variances, and zero unless significant.
+    """
+    scores = power(rows.sum(axis=0)) / variances.sum(axis=0)
+    scores *= outside / _noise_level(scores[outside])
+    level = threshold(_FALSE_ALARM, len(scores))
+    steady = np.where(scores > level, scores, 0)
+    for width in (17, 129, 513):  # a diffuse tail, with no path that stands out by itself
+        mean = moving_mean(np.minimum(scores, level), width)
+        diffuse = (mean > 2 + 40 / width) & (scores > mean)
+        steady = np.maximum(steady, diffuse * (mean - 1) * width / 3)
+    if len(rows) < 4:
+        return steady, np.zeros_like(steady)
+    sums = (power(rows) / variances).sum(axis=0)
+    sums *= outside * len(rows) / (np.median(sums[outside]) or 1)
+    limit = 1.5 * gammainccinv(len(rows), _FALSE_ALARM / len(sums))  # with a margin for bursts
+    return steady, np.where(sums > limit, sums - len(rows), 0)
+
+
+def _noise_level(powers: np.ndarray) -> float:
+    """The mean of exponential values, without their peaks. Real signals' longer tail counts."""
+    median, upper = np.quantile(powers, [0.5, 0.9])
+    return max(float(min(upper / np.log(10), 2.6 * median)), 1e-30)
+
+
+def place_window(found: Fit, density: np.ndarray, count: int) -> int:
+    """The first lag of the ``count`` taps that hold the most of a response, given x's spectrum."""
+    spare = count - len(found.lags)
+    if spare >= 0:
+        return found.lags.start - min(spare // 4, 4 * SPARE)
+    profile = power(whiten(found.h, 1 / (density + 1e-9))).mean(axis=0)
+    missed = profile.sum() - np.convolve(profile, np.ones(count), "valid")
+    good = np.flatnonzero(missed <= missed.min() + 0.01 * (abs(missed.min()) + found.noise_var))
+    return found.lags.start + int(good[len(good) // 2])

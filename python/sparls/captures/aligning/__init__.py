@@ -1,0 +1,179 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Stage 2: find and remove the delay, clock drift, carrier offset, DC and slips.
+
+acquisition   one place where the files match
+following     the delay and phase of every block, and from them a rough alignment
+slips         which jumps of the delay are real, and at which samples
+clock         the fine drift      } each against a least-squares response, which for a
+carrier       the fine offset, DC } fading channel is fitted to each excerpt by itself
+placement     the window of taps
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...analysis import fading
+from ...analysis.least_squares import Fit, fit
+from ...analysis.window import choose_window
+from ..cleaning import SHORTEST, Cleaned
+from ..streaming import Progress
+from . import carrier, chirps, clock, placement, plausibility, slips
+from .acquisition import acquire
+from .alignment import Alignment, Sample
+from .following import Followed, follow
+from .reference import describe
+
+# Ratios of sample rates that are tried, with their inverses, before files are called unrelated.
+_RATIOS = (2, 4, 1.25, 1.5, 2.5, 3, 5, 8, 10, 4 / 3, 1.2, 1.024, 48 / 44.1, 2.4 / 2.048)
+_REFINED_TWICE = 1 << 21  # recordings up to this length are; longer ones have samples to spare
+
+
+def align_cleaned(
+    cleaned: Cleaned, taps: int | None, delay: int | None, progress: Progress
+) -> Alignment:
+    """Align two signals, or raise ValueError. ``taps`` and ``delay`` fix the window."""
+    near = 0 if delay is None else delay + (taps or 0) // 2
+    followed, data, found = _first_fit(cleaned, near, progress)
+    alignment = plausibility.restore_outliers(followed.alignment, found)
+    lags = fading.strongest_lags(data, found.lags)
+    alignment.fading = len(followed.locked) > 0 and fading.is_fading(data, found, lags)
+    if not alignment.fading:
+        alignment = clock.refine_still(alignment, found)
+        found = fit(alignment.sample(found.lags), found.lags, found)
+    if len(followed.locked):
+        _locate(alignment, found, lags)
+    if alignment.fading:
+        alignment, data, found = _refine_fading(alignment, found, lags, delay is not None)
+    else:
+        alignment, data, found = _refine_still(alignment, found, delay is not None, progress)
+    progress("fitting", 1)
+    has_dc = carrier.has_dc(alignment, data, found)
+    alignment.warnings += plausibility.format_warnings(alignment, data, found)
+    placement.set_window(alignment, data, found, taps, delay)
+    _summarise(alignment, followed, has_dc)
+    return alignment
+
+
+def _first_fit(cleaned: Cleaned, near: int, progress: Progress) -> tuple[Followed, Sample, Fit]:
+    """The first rough alignment that is real, and one fixed response for it."""
+    for followed in _matches(cleaned, near, progress):
+        progress("fitting", 0)
+        alignment = followed.alignment
+        slips.verify(alignment)
+        if not len(followed.locked):
+            alignment.segments[0].start, alignment.segments[0].stop = placement.limits(alignment)
+        if alignment.length < SHORTEST // 2:
+            continue
+        found = choose_window(data := alignment.sample(alignment.reach), moving=False)
+        if not plausibility.is_related(followed, data, found):
+            continue
+        if slips.undo_false_locks(alignment, found):
+            found = choose_window(data := alignment.sample(alignment.reach), moving=False)
+        return followed, data, found
+    raise plausibility.unrelated(*cleaned)
+
+
+def _matches(cleaned: Cleaned, near: int, progress: Progress) -> Iterator[Followed]:
+    """Rough alignments at the stated sample rates, at equal ones, and then at the usual ratios."""
+    ref, rx = cleaned
+    rates = ref.capture.sample_rate, rx.capture.sample_rate
+    stated = rates[0] / rates[1] if rates[0] and rates[1] else 1.0
+    likely = list(dict.fromkeys((stated if 1e-4 < abs(math.log(stated)) < 5 else 1.0, 1.0)))
+    guesses = [ref.length / rx.length, *(step for r in _RATIOS for step in (r, 1 / r))]
+    guesses = [step for step in guesses if 0.1 <= step <= 10 and ref.length / step > 1024]
+    for index, step in enumerate(likely + guesses):
+        view, guessed = replace(ref, step=step), index >= len(likely)
+        if guessed:
+            progress("trying other rates", (index - len(likely)) / len(guesses))
+        kind = describe(view)
+        match = acquire(view, rx, kind, near, progress, quick=guessed)
+        if match is None:
+            continue
+        side = replace(rx, conjugate=match.swapped)
+        if chirps.is_chirp(view, kind.period):
+            match = chirps.refined(view, side, match, kind.period)
+            kind = kind._replace(block=max(kind.block, round(kind.period)))
+        yield follow(view, side, kind, match, progress)
+
+
+def _locate(alignment: Alignment, found: Fit, lags: np.ndarray) -> None:
+    """Move slips and edges to their samples, and say if much of the overlap is left out."""
+    low, high = placement.limits(alignment)
+    slips.prune(alignment)
+    slips.locate(alignment, found, lags, (low, high))
+    alignment.segments = [part for part in alignment.segments if part.stop > part.start]
+    if alignment.length < SHORTEST // 2:
+        raise ValueError("the files look unrelated: they match for a few samples at most")
+    start, stop = alignment.segments[0].start, alignment.segments[-1].stop
+    if start - low + high - stop > 0.01 * (high - low) + len(found.lags):
+        alignment.warnings.append(
+            f"RX matches REF only from sample {start} to {stop}; the rest is left out"
+        )
+
+
+def _refine_still(
+    alignment: Alignment, found: Fit, whole: bool, progress: Progress
+) -> tuple[Alignment, Sample, Fit]:
+    """Each correction sharpens the response against which the next is measured."""
+    for again in range(1 + (alignment.length < _REFINED_TWICE)):
+        if again:
+            slips.prune(alignment)
+            alignment = clock.refine_still(alignment, found)
+        alignment = clock.settle_grid(alignment, found, whole=whole)
+        found = fit(alignment.sample(found.lags), found.lags, found)
+        if alignment.rx.is_complex:
+            alignment = carrier.refine_still(alignment, found, progress)
+            found = fit(alignment.sample(found.lags), found.lags, found)
+        alignment, found = carrier.refine_dc(carrier.remove_transient(alignment, found), found)
+    data = alignment.sample(alignment.reach)
+    return alignment, data, choose_window(data, found)
+
+
+def _refine_fading(
+    alignment: Alignment, found: Fit, lags: np.ndarray, whole: bool
+) -> tuple[Alignment, Sample, Fit]:
+    """Correct only what fading cannot have caused."""
+    alignment = carrier.keep_signal_means(alignment)
+    if alignment.rx.is_complex:
+        alignment = carrier.refine_fading(alignment, lags)
+    found = choose_window(data := alignment.sample(alignment.reach), found, each_row=True)
+    alignment = clock.refine_fading(alignment, found)
+    return clock.settle_grid(alignment, found, whole=whole), data, found
+
+
+def _summarise(alignment: Alignment, followed: Followed, has_dc: bool) -> None:
+    """Name the corrections that were made, and the doubts that remain."""
+    ref, rx, start = alignment.ref, alignment.rx, alignment.delay_samples
+    steps = {
+        "dc": has_dc,
+        "dc_transient": ref.transients or rx.transients,
+        "wild_samples": len(ref.outliers) or len(rx.outliers),
+        "swapped_iq": rx.conjugate,
+        "sample_rate": ref.step != 1,
+        "frequency_offset": alignment.frequency_offset,
+        "frequency_wander": any(len(part.phase.knots) > 1 for part in alignment.segments)
+        and rx.is_complex,
+        "clock_drift": alignment.drift,
+        "fractional_delay": abs(start - round(start)) > 1e-6,
+        "slips": alignment.slips,
+    }
+    alignment.corrections = [name for name, applied in steps.items() if applied]
+    for role, signal in (("REF", ref), ("RX", rx)):
+        alignment.warnings += signal.notes(role)
+    if chirps.is_ambiguous(alignment):
+        alignment.warnings.append(
+            "with this REF a carrier offset looks like a delay: the offset may be wrong by a "
+            f"multiple of {1 / alignment.period:.3g} cycles a sample, which moves all paths alike"
+        )
+    lost = followed.lost[
+        (followed.lost > alignment.segments[0].start)
+        & (followed.lost < alignment.segments[-1].stop)
+    ]
+    share = len(lost) / max(len(lost) + len(followed.locked), 1)
+    if share > 0.1 and alignment.noise_var > 0.1:
+        alignment.warnings.append(
+            f"REF is too weak to find in {share:.0%} of the stretch that was analysed"
+        )

@@ -1,0 +1,233 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Slips: places where a radio dropped or added samples. One is found in three steps.
+
+1. `sync.follower` sees the delay jump between two blocks, or `find_steps` sees it step.
+2. `verify` compares the paths on the two sides. A slip moves every path alike, however weak. A
+   fade, in which one path only takes over from another, leaves each where it was. In a still
+   channel, `undo_false_locks` also tries a brief segment against its neighbour's response.
+3. `locate` finds the sample: the change point at which the channel from before stops explaining
+   RX, and the channel from after begins to. The two ends of the match are found the same way.
+"""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ...analysis.band import Band
+from ...analysis.least_squares import Fit, convolve, fit
+from ...analysis.paths import find_paths
+from ...sync.phase_fit import Phase
+from ...sync.spectra import moving_mean, power, welch
+from .alignment import Alignment, Segment
+
+_WIDEST, _AROUND = 2048, 96  # the largest jump that may be a pair of paths; lags seen beyond it
+_ROWS, _NEAREST = 6, 24  # excerpts fitted on each side, and the nearest blocks that they span
+_EXCERPT = 1024  # samples in each at the least: noise against fading
+_MOST = 8  # paths that are compared
+_NEARLY_ALL = 0.6  # of them
+_BRIEF, _SMALL = 4, 16  # blocks of a segment, and samples of a jump, that may be a false lock
+_COMPARED = 1 << 15  # samples on each side of such a jump
+_SAME = 0.15  # by how much two estimates of one path's delay differ, in units of the resolution
+_SEARCHED = 3  # blocks on each side of a jump in which its sample is looked for
+_PIECE = 65  # samples over which a fading path counts as constant
+_TURN = 0.002  # cycles by which dropping whole periods of a loop must move the phase to be seen
+_BEYOND_NOISE = 30  # noise variances that must be lost for samples to be left out
+
+
+def verify(alignment: Alignment) -> None:
+    """Give each jump the size that lines up the most paths, and undo those that have none."""
+    kept, moved = alignment.segments[:1], 0.0
+    for after in alignment.segments[1:]:
+        before = kept[-1]
+        after.delay += moved
+        jump = _shortest(after.delay - before.delay, alignment.period)
+        size = jump if abs(jump) > _WIDEST else _best_jump(alignment, before, after, jump)
+        after.delay += size - jump
+        moved += size - jump
+        if size == 0 and abs(jump) > 0.5:
+            _join(before, after)
+        else:
+            kept.append(after)
+    alignment.segments = kept
+
+
+def undo_false_locks(alignment: Alignment, found: Fit) -> bool:
+    """Join a segment to its longer neighbour, if that one's response fits it better unmoved.
+
+    Speech in a room can hold the follower on an echo for a block or two, and let it come back a
+    sample off. So brief segments are tried, and small jumps. Return whether anything changed.
+    """
+    segments, count = alignment.segments, len(alignment.segments)
+    for part in sorted(segments, key=lambda segment: segment.length):
+        index = [other is part for other in segments].index(True)
+        other = max(segments[max(index - 1, 0) : index + 2], key=lambda segment: segment.length)
+        is_brief, jump = part.length <= _BRIEF * alignment.block, abs(other.delay - part.delay)
+        doubtful = other is not part and jump > 0.5 and (is_brief or jump < _SMALL)
+        if doubtful and _fits_unmoved(alignment, part, other, found.lags):
+            _join(other, segments.pop(index))
+    return len(segments) < count
+
+
+def _fits_unmoved(alignment: Alignment, part: Segment, other: Segment, lags: range) -> bool:
+    """Fit a response beside the boundary in ``other``, and try it on ``part`` at both delays."""
+
+    def nearest(segment: Segment, toward: Segment) -> Segment:
+        start = (
+            max(segment.stop - _COMPARED, segment.start)
+            if toward.start > segment.start
+            else segment.start
+        )
+        return replace(segment, start=start, stop=min(start + _COMPARED, segment.stop))
+
+    own, known = nearest(part, other), nearest(other, part)
+    h = fit(replace(alignment, segments=[known]).sample(lags), lags).h[0]
+    d = alignment.d(own, own.start, own.stop)
+    outputs = (convolve(alignment.x(p, own.start, own.stop, lags), h) for p in (own, known))
+    moved, unmoved = (abs(np.vdot(y, d)) ** 2 / (power(y).sum() + 1e-30) for y in outputs)
+    return bool(unmoved > moved)
+
+
+def prune(alignment: Alignment) -> None:
+    """Join neighbours with one delay, unless the phase of a loop in a still channel steps."""
+    kept = alignment.segments[:1]
+    for after in alignment.segments[1:]:
+        turn, jump = kept[-1].turn(after), after.delay - kept[-1].delay
+        stepped = alignment.ref.loop and not alignment.fading and abs(turn - round(turn)) > _TURN
+        if stepped or abs(_shortest(jump, alignment.period)) > 0.5:
+            kept.append(after)
+        else:
+            _join(kept[-1], after)
+    alignment.segments = kept
+
+
+def _best_jump(alignment: Alignment, before: Segment, after: Segment, jump: float) -> float:
+    """The shift that takes the most paths of ``before`` to those of ``after``. None wins a tie."""
+    if abs(jump) <= 0.5:  # only the phase stepped
+        return jump
+    count = int(min(abs(jump) + 2 * _AROUND, alignment.period))
+    lags = range(round(jump / 2) - count // 2, round(jump / 2) - count // 2 + count)
+    old, resolution = _paths_near(alignment, before, lags, -1)
+    new = _paths_near(alignment, replace(after, delay=after.delay - jump), lags, 1)[0]
+    shifts = _shortest(np.subtract.outer(new, old).ravel(), alignment.period)
+    blur = min(_SAME * resolution, abs(jump) / 3)
+
+    def votes(shift: float) -> float:
+        return float(np.exp(-0.5 * (_shortest(shifts - shift, alignment.period) / blur) ** 2).sum())
+
+    # In fading the follower's jump may be off by the distance between two paths. Of many shifts
+    # one lines up a few paths by chance, so a rival must line up nearly all.
+    close = [jump, *shifts[np.abs(shifts - jump) < min(resolution, abs(jump) - 0.5)]]
+    best, rival = max(close, key=votes), max(shifts, key=votes, default=jump)
+    if votes(rival) > max(votes(best) + 0.5, _NEARLY_ALL * max(len(old), len(new)), 1.5):
+        best = rival
+    if votes(0) > max(votes(best) - 0.3, 0.5):
+        return 0.0
+    return float(best) if votes(best) > votes(jump) + 0.3 else jump
+
+
+def _paths_near(
+    alignment: Alignment, segment: Segment, lags: range, side: int
+) -> tuple[np.ndarray, float]:
+    """The delays of the paths near the start (+1) or end (-1) of a segment, and the resolution."""
+    length = segment.stop - segment.start
+    size = min(max(alignment.span, _EXCERPT, 4 * len(lags)), length)
+    if size < 2 * len(lags):
+        return np.zeros(0), 1.0
+    room = min(length - size, _NEAREST * alignment.block)
+    steps = np.linspace(0, room, min(room // size + 1, _ROWS)).astype(int)
+    starts = segment.start + steps if side > 0 else segment.stop - size - steps
+    data = replace(alignment, segments=[segment]).excerpts([(0, at) for at in starts], size, lags)
+    found, spectrum = fit(data, lags, each_row=True), welch(data.x, 256)
+    band = Band.of(spectrum, alignment.period)
+    noise = found.noise_var / (size * spectrum.mean() + 1e-30) / np.sqrt(len(starts))
+    return lags.start + find_paths(found.h, band, noise, most=_MOST).delays, band.resolution
+
+
+def _shortest(shift: Any, period: float) -> Any:
+    """The smallest of the shifts that differ by whole periods."""
+    return shift if np.isinf(period) else (shift + period / 2) % period - period / 2
+
+
+def _join(kept: Segment, other: Segment) -> None:
+    """Extend a segment over its neighbour, with that one's phase but not its delay."""
+    before, after = sorted((kept, other), key=lambda segment: segment.start)
+    old, new = before.phase, after.phase.plus(-round(before.turn(after)))
+    knots, cycles = np.append(old.knots, new.knots), np.append(old.cycles, new.cycles)
+    kept.start, kept.stop, kept.phase = (
+        before.start,
+        after.stop,
+        Phase(old.frequency, knots, cycles),
+    )
+
+
+def locate(alignment: Alignment, found: Fit, lags: np.ndarray, limits: tuple[int, int]) -> None:
+    """Move the ends of the segments to their samples, within ``limits``.
+
+    ``found`` is the response of a still channel, and ``lags`` are the paths of a fading one.
+    """
+    reach, segments = _SEARCHED * alignment.block, alignment.segments
+
+    def gain(segment: Segment, start: int, stop: int) -> np.ndarray:
+        """The running sum of the power that a segment's channel explains."""
+        if stop <= start:
+            return np.zeros(1)
+        each = (
+            _heard(alignment, segment, start, stop, lags)
+            if alignment.fading
+            else _explained(alignment, segment, start, stop, found)
+        )
+        return np.cumsum(np.append(0, each))
+
+    def edge(segment: Segment, inner: int, outer: int) -> int:
+        """Go from ``inner`` toward ``outer``, and stop where the channel has explained most."""
+        far = int(np.clip(outer, inner - 16 * reach, inner + 16 * reach))
+        if alignment.fading:  # no fixed response could tell
+            return outer if abs(outer - inner) <= reach else inner
+        sums = gain(segment, *sorted((inner, far)))
+        sums = sums if outer > inner else sums[-1] - sums[::-1]
+        if sums[-1] > sums.max() - _BEYOND_NOISE * found.noise_var:
+            return outer
+        return inner + int(np.sign(outer - inner) * np.argmax(sums))
+
+    for before, after in pairwise(segments):
+        low, high = before.stop - _inset(before, reach), after.start + _inset(after, reach)
+        if high - low > 4 * reach:  # REF was not heard in between
+            stop, start = edge(before, low, high), edge(after, high, low)
+            if stop < start:
+                before.stop, after.start = stop, start
+                continue
+            low, high = max(start - reach, low), min(start + reach, high)
+        cut = low + int(np.argmax(gain(before, low, high) - gain(after, low, high)))
+        declared = [gap.sample for gap in alignment.rx.capture.gaps if low <= gap.sample <= high]
+        before.stop = after.start = min(declared, key=lambda at: abs(at - cut), default=cut)
+    first, last = segments[0], segments[-1]
+    first.start = edge(
+        first, max(first.start + _inset(first, alignment.block), limits[0]), limits[0]
+    )
+    last.stop = edge(last, min(last.stop - _inset(last, alignment.block), limits[1]), limits[1])
+
+
+def _inset(segment: Segment, count: int) -> int:
+    """So many samples, but no more than reach to the middle of a segment."""
+    return max(min(count, (segment.stop - segment.start) // 2), 0)
+
+
+def _explained(
+    alignment: Alignment, part: Segment, start: int, stop: int, found: Fit
+) -> np.ndarray:
+    """By how much a fixed response lowers the power of each sample."""
+    d = alignment.d(part, start, stop)
+    y = convolve(alignment.x(part, start, stop, found.lags), found.h[0])
+    return (power(d) - power(d - y)) * alignment.valid(part, start, stop, found.lags)
+
+
+def _heard(
+    alignment: Alignment, part: Segment, start: int, stop: int, lags: np.ndarray
+) -> np.ndarray:
+    """The power of RX that lies at these lags around each sample, whatever their gains."""
+    span = range(lags.min(), lags.max() + 1)
+    x, d = alignment.x(part, start, stop, span), alignment.d(part, start, stop)
+    products = (d * x[span[-1] - lag :][: len(d)].conj() for lag in lags)
+    return np.sum([power(moving_mean(row, _PIECE)) for row in products], axis=0)
