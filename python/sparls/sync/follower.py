@@ -66,7 +66,7 @@ class Follower:
     def __init__(
         self, read_x: Read, read_d: Read, size: int, period: float, bandwidth: float
     ) -> None:
-        """x repeats after ``period``, if that is finite. A block of it usually has ``bandwidth``."""
+        """x repeats after ``period``, if finite. A block of it usually has ``bandwidth``."""
         self._read_x, self._read_d = read_x, read_d
         self.size, self._period, self._bandwidth = size, period, bandwidth
         self._fft_size = fft.next_fast_len(size + 4 * _HALF, real=True)
