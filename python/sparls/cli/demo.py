@@ -2,8 +2,6 @@
 """``sparls demo``: a signal through a fading channel into the estimator, in GNU Radio."""
 
 import argparse
-import tempfile
-import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +11,6 @@ import numpy as np
 from ..channels import LINKS, link_name
 from ..filters import ALGORITHMS, make_filter
 from ..sync.spectra import colour
-from ..taps_file import read_taps
 
 # Points on the learning curves, and the fewest samples that give a second half to score.
 SNAPSHOTS, MIN_SAMPLES = 200, 100
@@ -22,6 +19,7 @@ RANDOM_CHANNEL = {"taps": 100, "paths": 5, "doppler": 1e-4}
 SAMPLES = 200_000
 # A link's waveform is drawn once and looped, so that memory stays flat in a long run.
 LONGEST_WAVEFORM = 1 << 20
+LEAST_NOISE_VAR = 1e-9  # what a filter that needs a noise level is told when there is no noise
 
 
 class Paths(NamedTuple):
@@ -119,34 +117,27 @@ def _fill_in_defaults(args: argparse.Namespace) -> str:
 
 def run_flowgraph(args: argparse.Namespace) -> Outcome:
     """Source, channel and estimator in the scheduler, with both sets of taps recorded."""
-    from ..blocks import estimator, jakes_channel  # first, as it explains what is missing
-
-    from gnuradio import analog, blocks, gr  # isort: skip
+    from ..blocks import demo, estimator, jakes_channel  # only now, as they need GNU Radio
 
     interval = max(1, args.samples // SNAPSHOTS)
     if args.link:
         channel = jakes_channel.from_link(args.link, args.noise_var, args.seed, interval)
         rng = np.random.default_rng([args.seed, 1])
         x = LINKS[args.link].waveform.draw(rng, min(args.samples, LONGEST_WAVEFORM))
-        source, spectrum = blocks.vector_source_c(x, True), colour(x, 2 * args.taps)
+        spectrum = colour(x, 2 * args.taps)
     else:
         channel = jakes_channel(
             args.taps, args.paths, args.doppler, args.noise_var, args.seed, interval
         )
-        # GNU Radio takes a seed of 0 to mean the time of day.
-        source = analog.noise_source_c(analog.GR_GAUSSIAN, 1, args.seed % (2**31 - 1) + 1)
-        spectrum = np.ones(2 * args.taps)
-    f = make_filter(args.algorithm, args.taps, input_power=1, noise_var=args.noise_var or 1e-9)
-    block, errors = estimator(f, interval), blocks.vector_sink_c()
-    head = blocks.head(gr.sizeof_gr_complex, args.samples)
-    flowgraph = gr.top_block()
-    flowgraph.handle_sigint = False
-    flowgraph.connect(source, head, (block, 0), errors)
-    flowgraph.connect(head, channel, (block, 1))
-    (true, found), seconds = _record_taps(flowgraph, channel, block)
+        x, spectrum = None, np.ones(2 * args.taps)
+    noise_var = args.noise_var or LEAST_NOISE_VAR
+    f = make_filter(args.algorithm, args.taps, input_power=1, noise_var=noise_var)
+    error, true, found, seconds = demo.run(
+        channel, estimator(f, interval), x, args.samples, args.seed
+    )
     paths = getattr(f, "paths", None)
     return Outcome(
-        np.array(errors.data()),
+        error,
         found.offsets,
         true.taps,
         found.taps,
@@ -155,25 +146,3 @@ def run_flowgraph(args: argparse.Namespace) -> Outcome:
         spectrum,
         seconds,
     )
-
-
-def _record_taps(flowgraph: Any, *publishers: Any) -> tuple[list[Any], float]:
-    """Run the flowgraph. Return what each block published, and the time that it took."""
-    from ..blocks import taps_sink
-
-    with tempfile.TemporaryDirectory() as folder:
-        files = [Path(folder, f"{number}.npz") for number in range(len(publishers))]
-        sinks = [taps_sink(file) for file in files]
-        for publisher, sink in zip(publishers, sinks, strict=True):
-            flowgraph.msg_connect(publisher, "taps", sink, "taps")
-        began = time.perf_counter()
-        try:
-            flowgraph.run()
-            seconds = time.perf_counter() - began
-        finally:
-            flowgraph.stop()
-            flowgraph.wait()
-        for part in (*publishers, *sinks):
-            if part.failure is not None:
-                raise part.failure
-        return [read_taps(file) for file in files], seconds
