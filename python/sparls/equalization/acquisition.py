@@ -27,6 +27,8 @@ _SMOOTHING = 33
 _SHOWS_CARRIER = 0.3
 # Received rows with a higher `peakiness` hold a run or a pattern. Multipath alone gives 2 to 5.
 _TONAL = 8.0
+# The odds that what came before the first symbol was data, and not silence or another signal.
+_DATA_ODDS = 3.0
 _NOISE_STEPS = 6  # of the fixed-point iteration for the noise's variance
 
 
@@ -86,7 +88,8 @@ def acquire(rows: Complex, count: int, points: Complex, guess: Guess) -> Acquisi
             channel, noise_variance(np.mean(np.abs(left) ** 2, axis=1), echoes) + doubt
         )
         later_echoes = _delayed(np.r_[variances, np.ones(2 * span)], span, 0)[used] @ energy
-        past = _past_symbols(channel, used, left, filters.noise_var + later_echoes)
+        linear = _past_symbols(channel, used, left, filters.noise_var + later_echoes)
+        past = _on_points(*linear, points)
         loop = Loop(0.0, frequency, filters.error_var, 0.0)
         found = detect(rows, count, filters, points, guess.known, past, loop)
         result = Acquisition(filters, loop, past, found)
@@ -147,8 +150,10 @@ def _inverse_power(rows: Complex) -> Real:
     return 1 / np.maximum(power, np.median(power[rows.any(axis=1)]))
 
 
-def _past_symbols(channel: Complex, rows: np.ndarray, left: Complex, variances: Real) -> Complex:
-    """The linear MMSE estimate of the ``2 * span`` unknown symbols before the first.
+def _past_symbols(
+    channel: Complex, rows: np.ndarray, left: Complex, variances: Real
+) -> tuple[Complex, Real]:
+    """Linear MMSE estimates of the ``2 * span`` symbols before the first, and their variances.
 
     ``left`` is what the later symbols leave unexplained in the rows with indices ``rows``, and
     ``variances`` is the power of everything else there.
@@ -159,7 +164,15 @@ def _past_symbols(channel: Complex, rows: np.ndarray, left: Complex, variances: 
     root = variances[early, None] ** -0.5
     h = (echoes[rows[early] + 1, :, ::-1] * root[:, None]).reshape(-1, size)
     adjoint = h.conj().T
-    return np.linalg.solve(adjoint @ h + np.eye(size), adjoint @ (left[early] * root).ravel())
+    covariance = np.linalg.inv(adjoint @ h + np.eye(size))
+    return covariance @ (adjoint @ (left[early] * root).ravel()), covariance.diagonal().real
+
+
+def _on_points(means: Complex, variances: Real, points: Complex) -> Complex:
+    """Sharpen estimates made for Gaussian symbols. A point's odds are posterior over prior."""
+    costs = np.abs(points - means[:, None]) ** 2 / variances[:, None] - np.abs(points) ** 2
+    odds = np.exp(-costs) / (variances[:, None] * len(points)) * _DATA_ODDS
+    return (odds @ points + means) / (odds.sum(axis=1) + 1)
 
 
 def _phase_slope(found: Detection) -> float:

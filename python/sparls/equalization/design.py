@@ -11,7 +11,7 @@ Real = NDArray[np.float64]
 
 # Each end of the channel is cut where what it holds falls below this share of the noise.
 # Smaller is nearer the optimum, and makes the filters longer.
-_NEGLIGIBLE = 0.05
+_NEGLIGIBLE = 0.01
 # The forward filter outlasts the channel by its length and a margin, up to a limit (in symbols).
 # Longer whitens a channel with a weak first path better; the design costs the cube of the length.
 _MARGIN, _MOST_EXTRA = 16, 96
