@@ -2,6 +2,7 @@
 """The lock detector's two tests, on errors that are made by hand."""
 
 import numpy as np
+import pytest
 from blocks.flowgraphs import noise
 from gnuradio.sparls.sounding.lock_detector import FRAME, HOLD, LockDetector
 
@@ -43,3 +44,14 @@ def test_a_silent_reference_is_no_evidence():
     detector = LockDetector()
     feed(detector, 0, 30)
     assert feed(detector, 1, 0, reference=0)[1] is None and detector.confirmed
+
+
+@pytest.mark.parametrize("cause", ["interference", "slip"])
+def test_only_an_alarm_that_leaves_the_explained_power_is_excused(cause):
+    detector = LockDetector()
+    feed(detector, 0, 30)
+    y, other = 30 * noise(N, 7), 30 * noise(N, 8)
+    d = y + other if cause == "interference" else other
+    detector.observe((noise(N), d, d - y), N, np.zeros(0, int))
+    assert detector.alarm == N
+    assert detector.excuse() == (detector.alarm is None) == (cause == "interference")

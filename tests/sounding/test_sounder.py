@@ -116,3 +116,12 @@ def test_chunks_change_only_the_rounding():
     whole, cut = sound(X, d), sound(X, d, chunk=777)
     np.testing.assert_array_equal(whole.locked, cut.locked)
     assert power_db(whole.error[-5000:] - cut.error[-5000:], NOISE**0.5) < -10
+
+
+def test_bursts_of_interference_neither_restart_it_nor_hide_a_slip(monkeypatch):
+    starts, train, k = [], Sounder._train, np.arange(len(CLEAN))
+    monkeypatch.setattr(Sounder, "_train", lambda *both: starts.append(both[1]) or train(*both))
+    d = noisy(CLEAN + 0.5 * noise(len(k), 5) * (k % 7000 > 6400) * (k > 15_000))
+    run = sound(X, np.delete(d, slice(75_000, 75_640)))
+    assert len(starts) == 2 and starts[1] > 74_000
+    assert run.locked[-3:].all() and excess_db(run.error[-2000:]) < 3

@@ -68,6 +68,7 @@ class Sounder:
         self._checked = self._compared = self._started = self._trusted_until = 0
         self._resolve_at = math.inf  # when enough has come to check an ambiguous offset
         self._least_error = math.inf  # since the last look for a path outside the window
+        self._disturbed = False  # at the last check, though still locked
         self._due, self._error_sum = SHORTEST, 0j
         mix(resample(np.zeros(1, np.complex64), 0, 1, 1), 0)  # compile now, and not in the stream
 
@@ -164,13 +165,19 @@ class Sounder:
     def _acquire(self, now: int) -> None:
         past, offset, centre = self._past, self._front.offset, math.ceil(self._front.delay_at(now))
         if (since := past.since) is not None:
-            if match := past.attempt(centre, centre + self._strongest, offset):
+            match = past.attempt(centre, centre + self._strongest, offset)
+            # On interference a new filter would train badly, and the old has nothing to unlearn.
+            if match and not (self._is_as_before(match, centre) and self._lock.excuse()):
                 self._settle(match, since)
                 self._resolve_at = since + LONGEST
         elif self._lock.confirmed and now >= self._resolve_at:
             self._resolve_at = math.inf
             if match := past.resolve(centre, centre + self._strongest, offset):
                 self._settle(match, now - LONGEST)
+
+    def _is_as_before(self, match: Match, centre: int) -> bool:
+        same_offset = abs(match.offset - self._front.offset) * match.span < 1
+        return same_offset and match.window(self.filter.num_taps, centre) == centre
 
     def _wait(self, now: int) -> int:
         """The samples until the next check."""
@@ -184,6 +191,7 @@ class Sounder:
     def _review(self, well: bool | None) -> None:
         """Act on the lock detector's verdict on the samples since the last check."""
         lock, past, now = self._lock, self._past, self.count
+        was_disturbed, self._disturbed = self._disturbed, well is False and lock.confirmed
         if well:
             past.since, self._trusted_until = None, now
             self._track(now)
@@ -193,8 +201,10 @@ class Sounder:
             self._trusted_until += now - self._checked
         elif past.since is None and lock.alarm is not None:
             self._search_again(lock.alarm)
-        elif past.since is None and not lock.confirmed and now > self._trusted_until:
-            self._search_again(now - RETRY)
+        elif past.since is None and (
+            was_disturbed if lock.confirmed else now > self._trusted_until
+        ):
+            self._search_again(max(self._checked, now - RETRY))
 
     def _track(self, now: int) -> None:
         front, loops = self._front, self._loops
@@ -223,7 +233,7 @@ class Sounder:
 
     def _search_again(self, since: int, *, thorough: bool = False) -> None:
         self._past.begin(since, thorough=thorough)
-        self._lock.confirmed, self._train_from = False, None
+        self._lock.confirmed, self._disturbed, self._train_from = False, False, None
         self._due = min(self._due, (self.count + SHORTEST) // FRAME * FRAME + FRAME)
 
     def _settle(self, match: Match, since: int) -> None:

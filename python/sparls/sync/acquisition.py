@@ -66,14 +66,15 @@ def band_offset(x: np.ndarray, d: np.ndarray, offset: float) -> float | None:
     """The offset that leaves least of d where x has no power, if ``offset`` leaves clearly more."""
     x, d = (np.nan_to_num(v, nan=0, posinf=0, neginf=0).astype(complex) for v in (x, d))
     own, other = (welch(v - v.mean(), len(v)) for v in (x, d))
-    empty = own < _EMPTY * own.mean()
-    if empty.mean() < 10 * _EMPTY:  # no more bins than chance leaves empty
+    # Widened by a bin, since an offset falls between bins. Chance then leaves none empty.
+    empty = np.max([np.roll(own, k) for k in (-1, 0, 1)], axis=0) < _EMPTY * own.mean()
+    if not empty.any():
         return None
     stray = fft.irfft(fft.rfft(other) * fft.rfft(empty).conj(), len(d))
     offsets = fft.fftfreq(len(d))
     best = np.where(np.abs(offsets) <= MAX_OFFSET, stray, np.inf).argmin()
     ratio = 1 + _STRAY / np.sqrt(empty.sum())
-    clear = stray[round(offset * len(d))] > ratio * stray[best] + 1e-6 * other.sum()
+    clear = stray[round(offset * len(d))] > ratio * stray[best] + _EMPTY * other.sum() / 10
     return float(offsets[best]) if clear else None
 
 
@@ -120,8 +121,9 @@ class Acquisition:
         age, match = now - self.since, None
         scope = _Scope(centre, centre, self._reach, near)
         if now < self._thin_until:
-            retuned = self.look(centre, near, None, age)
-            match = self._search(scope, age, retuned.offset if retuned else offset, 0)
+            match = self._search(scope, age, offset, 0)
+            if not match and (retuned := self.look(centre, near, None, age)):
+                match = self._search(scope, age, retuned.offset, 0)
         elif self._power_has_risen(centre) or now >= self._full_at:
             self._full_at = now + min(age, max(_LONGEST_REST, 32 * self._reach))
             match = self._search_fully(scope, age)

@@ -46,14 +46,19 @@ class Rate:
         """The rate if it stands out from its uncertainty, and 0 otherwise."""
         return self.value if self._real else 0.0
 
+    def doubt(self, measured: float, variance: float) -> bool:
+        """Whether a measurement contradicts the rate. If so, the rate becomes that uncertain."""
+        square = (measured - self.value) ** 2
+        contradicts = bool(square > _JUMP**2 * (self.variance + variance))
+        self.variance += contradicts * square
+        return contradicts
+
     def update(self, measured: float, variance: float, span: int) -> bool:
         """Take a measurement over ``span`` samples, and return whether the rate has jumped."""
         self.variance += _WANDER * span
-        innovation = measured - self.value
-        jumped = innovation**2 > _JUMP**2 * (self.variance + variance)
-        self.variance += jumped * innovation**2
+        jumped = self.doubt(measured, variance)
         gain = self.variance / (self.variance + variance)
-        self.value += gain * innovation
+        self.value += gain * (measured - self.value)
         self.variance *= 1 - gain
         self._real = self.value**2 > (_DOUBTFUL if self._real else _REAL) ** 2 * self.variance
         return jumped
@@ -129,10 +134,14 @@ class ProfileDrift:
         if before is None or not (before[2:].any() and after[2:].any()):
             return
         span, taken = after[:2] - before[:2]
-        doubt = abs(clock.value - taken / span) + _JUMP * math.sqrt(clock.variance)
-        slide, misfit = measure_slide(before[2:], after[2:], _OVERSAMPLING * (doubt * span + 2))
+        unknown = abs(clock.value - taken / span) + _JUMP * math.sqrt(clock.variance)
+        slide, misfit = measure_slide(before[2:], after[2:], _OVERSAMPLING * (unknown * span + 2))
         variance = max(misfit, _LEAST_MISFIT) / (2 * np.pi * bandwidth * span) ** 2
-        clock.update(float((taken + slide / _OVERSAMPLING) / span), float(variance), 0)
+        drift = float((taken + slide / _OVERSAMPLING) / span)
+        if clock.doubt(drift, variance):  # more likely a slip than a new rate: the next will tell
+            self._last = None
+        else:
+            clock.update(drift, float(variance), 0)
 
 
 class DriftTracker:
@@ -164,7 +173,7 @@ class DriftTracker:
 
     def interrupt(self) -> None:
         """Say that the next estimate cannot be compared with the last."""
-        self._response = None
+        self._response, self.interval, self._span = None, SHORTEST, SHORTEST
 
     def update(self, taps: np.ndarray, span: int, noise_ratio: float) -> None:
         """Take the taps ``span`` samples after the last, and the noise-to-signal ratio."""
