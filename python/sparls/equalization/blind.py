@@ -18,9 +18,9 @@ from .detector import Detection
 from .stream import Stream
 from .tracking import BLOCK, LEVEL_WEIGHT, Block, Tracker
 
-# Symbols that an acquisition looks ahead, at least and for each symbol of the span. More open a
-# worse eye, and hold back the output for longer.
-_WINDOW, _WINDOW_PER_SPAN = 1024, 48
+# Symbols that an acquisition looks ahead, at least, for each symbol of the span, and for each
+# point. More open a worse eye, and hold back the output for longer.
+_WINDOW, _WINDOW_PER_SPAN, _WINDOW_PER_POINT = 1024, 48, 128
 _LONGEST_WINDOW = 8192
 # The linear equalisers that are tried in turn, by their reach on each side in symbols, as far as
 # the span allows. A longer one inverts more channels, and needs more symbols.
@@ -79,7 +79,8 @@ class Blind:
 
     def __init__(self, stream: Stream, constellation: Constellation) -> None:
         self._stream, self._constellation = stream, constellation
-        self._window = min(max(_WINDOW, _WINDOW_PER_SPAN * stream.span), _LONGEST_WINDOW)
+        wanted = _WINDOW_PER_SPAN * stream.span, _WINDOW_PER_POINT * len(constellation.points)
+        self._window = min(max(_WINDOW, *wanted), _LONGEST_WINDOW)
         self._nothing = np.zeros(0, complex)
         self._usual_error, self._usual_power = 1.0, 0.0
         self._retry_at, self._wait = 0, 1  # a symbol, and a number of windows

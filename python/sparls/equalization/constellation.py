@@ -54,6 +54,6 @@ class Constellation:
             return [given]
         unit = given / np.sqrt(np.mean(np.abs(given) ** 2))
         gains = np.unique(np.abs(self.points).round(6)) / np.abs(unit).max()
-        fitting = [gain for gain in gains if self.slicer_error(gain * unit) < _SAME**2]
+        fitting = [gain for gain in gains if gain and self.slicer_error(gain * unit) < _SAME**2]
         rescaled = unit * min(fitting, key=lambda gain: abs(gain - 1), default=1.0)
         return [given] if np.allclose(rescaled, given, rtol=_SAME) else [rescaled, given]

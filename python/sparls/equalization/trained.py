@@ -3,6 +3,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ _ABSENT = 0.7
 # path and a missed one can each lead the guesses astray for good. More tries rescue more bursts,
 # and slow down those that have a low SNR.
 _FALSE_ALARMS = (0.135, 0.5, 0.0025)
+_MOST_TRIES = 8  # with every offset and framing: it bounds the time that a false tag takes
 # The log odds in favour of a path at the tag itself. Higher helps very short training when a
 # correlator set the tag, and hinders it otherwise.
 _TAG_ODDS = 3.0
@@ -142,7 +144,7 @@ class Trained:
         span, length = self._stream.span, min(self._length, count)
         rows = blank_impulses(self._stream.rows(count, timing), slice(span, 2 * span + length))
         best, best_error = None, np.inf
-        for framing, guesses in self._guesses(rows, count):
+        for framing, guesses in islice(self._guesses(rows, count), _MOST_TRIES):
             for number, guess in enumerate(guesses):
                 start = acquire(rows, framing.size, self._constellation.points, guess)
                 if start is None or abs(start.filters.profile.argmax() - span) > framing.reach:
@@ -192,7 +194,7 @@ class Trained:
             _Framing(starts, count, half, window, anywhere) for window in windows if starts[1:]
         ]
         short = _Framing([0], following, half, windows[0], windows[0])
-        return [short, *shared] if since <= span else [*shared, alone, short]
+        return [short] if since <= span else [*shared, alone, short]
 
 
 def _log_odds(span: int, middle: float, reach: float) -> Real:
