@@ -29,11 +29,13 @@ from .front_end import FrontEnd
 from .lock_detector import FRAME, LockDetector
 
 _CHECK = 1 << 14  # the most samples between checks: a quick recovery against time in Python
+_FIRST_CHECK = 1 << 13  # a quick first lock against a window that holds the weak paths at once
 _TRAINING = 1 << 12  # past samples on which a filter is trained, and 8 more for each tap
 _DC_MEMORY = 1 << 18  # samples: a DC that wanders against the noise of its estimate
 _DC_STEP = threshold(1e-6, 1)  # a mean error with this score is a new DC, and is taken whole
 _SURVEY = 1 << 20  # the most samples between looks for a path outside the window
 _CREEP = 1.25  # a slow rise of the error that brings that look forward: its scatter against time
+_NEW_CLOCK = 1e-5  # a correction after which the filter starts afresh, as its paths are smeared
 _PROOF = 1 << 15  # samples that a new estimate has, with 8 more for each tap, to be confirmed
 _PATH_RANGE = 1e-4  # taps below this share of the strongest do not count in placing the window
 
@@ -69,7 +71,7 @@ class Sounder:
         self._resolve_at = math.inf  # when enough has come to check an ambiguous offset
         self._least_error = math.inf  # since the last look for a path outside the window
         self._disturbed = False  # at the last check, though still locked
-        self._due, self._error_sum = SHORTEST, 0j
+        self._due, self._error_sum = _FIRST_CHECK, 0j
         mix(resample(np.zeros(1, np.complex64), 0, 1, 1), 0)  # compile now, and not in the stream
 
     @property
@@ -220,6 +222,8 @@ class Sounder:
         if self._train_from is None and now - self._compared >= loops.interval:
             taps = self.filter.taps
             loops.update(taps, now - self._compared, self._lock.noise_ratio)
+            if abs(loops.clock.applied - front.drift) > _NEW_CLOCK:
+                self._train_from = max(self._started, now - self._training)
             front.retune(now, loops.carrier.applied, loops.clock.applied)
             self._compared, self._strongest = now, int(np.abs(taps).argmax())
 
@@ -248,6 +252,7 @@ class Sounder:
         self._train_from, self._trusted_until = self._started, now + _PROOF + 8 * size
         self._lock.reset()
         self._monitor = WindowMonitor(size, _SURVEY)
+        self._monitor.hurry()
 
     def _train(self, start: int) -> None:
         """Start the filter afresh on the past samples of d, from ``start`` on."""

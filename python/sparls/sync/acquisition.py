@@ -75,7 +75,7 @@ def band_offset(x: np.ndarray, d: np.ndarray, offset: float) -> float | None:
     best = np.where(np.abs(offsets) <= MAX_OFFSET, stray, np.inf).argmin()
     ratio = 1 + _STRAY / np.sqrt(empty.sum())
     clear = stray[round(offset * len(d))] > ratio * stray[best] + _EMPTY * other.sum() / 10
-    return float(offsets[best]) if clear else None
+    return float(offsets[best]) if clear and abs(offsets[best] - offset) * len(d) > 2 else None
 
 
 class Acquisition:

@@ -31,7 +31,7 @@ _DECORRELATED = 0.5  # above this misfit, two estimates have too little in commo
 _SETTLED = 1 << 15  # samples after which short measurements are made only this often, to save time
 _PROFILE_SPANS = 1 << 13, 1 << 20  # the first and the longest: an early answer against a fine one
 _OVERSAMPLING = 4  # points of a profile for each tap
-_LEAST_MISFIT = 1e-3  # of two profiles, for the parabola's own error
+_LEAST_MISFIT = 0.1  # of two profiles: paths too close to resolve shift one, and leave no misfit
 _CLOCK_PRIOR = 2e-4  # the standard deviation of a clock's drift before it is measured
 
 

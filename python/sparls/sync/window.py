@@ -9,7 +9,9 @@ import numpy as np
 from .ambiguity import Ambiguity, threshold
 from .spectra import power
 
-EARLY_SHARE = 0.35  # of a window's spare taps, before the first path: echoes mostly come after
+# Of a window's spare taps, these shares go before the first path: the larger until its pulse fits,
+# and the smaller beyond. Echoes mostly come after.
+_EARLY_SHARES, _PULSE = (0.35, 0.1), 12
 MARGIN = 256  # delays watched on either side of the window: reach against time
 _STRETCH = 4096  # samples in one look: weak paths against time
 _FIRST_LOOK, _GROWTH = 1 << 14, 8  # looks come at 16,384 samples, at 8 times that, and so on
@@ -33,7 +35,9 @@ def place(profile: np.ndarray, size: int, current: int | None = None) -> int:
             return current
     ties = np.flatnonzero(choices >= choices.max() * (1 - 1e-9))
     ties = np.split(ties, np.flatnonzero(np.diff(ties) > 1) + 1)[-1]  # a looped code has several
-    return peak - size + 1 + int(ties[round((1 - EARLY_SHARE) * (len(ties) - 1))])
+    spare = len(ties) - 1
+    early = min(_EARLY_SHARES[0] * spare, _PULSE + _EARLY_SHARES[1] * spare)
+    return peak - size + 1 + int(ties[spare - round(early)])
 
 
 @dataclass(frozen=True, eq=False)
