@@ -22,6 +22,17 @@ _COLOURS = ("#1f6fb5", "#2a9d58", "#8d55b8", "#b8860b")  # of the inputs, in tur
 _PATH, _TRUTH, _INK = "#d1381f", "#c4c4c4", "#222222"
 
 
+class _Canvas(pg.GraphicsLayoutWidget):
+    """Times its painting, which Qt does some time after a frame has been set."""
+
+    seconds = 0.0
+
+    def paintEvent(self, event: Any) -> None:
+        began = time.thread_time()
+        super().paintEvent(event)
+        self.seconds = time.thread_time() - began
+
+
 class ChannelWidget(QtWidgets.QWidget):
     """Shows one `Frame` at a time."""
 
@@ -36,7 +47,7 @@ class ChannelWidget(QtWidgets.QWidget):
         self.numbers = QtWidgets.QLabel(self._title + "Waiting for a <i>taps</i> message")
         self.numbers.setTextFormat(QtCore.Qt.TextFormat.RichText)
         self.numbers.setSizePolicy(QtWidgets.QSizePolicy.Ignored, QtWidgets.QSizePolicy.Fixed)
-        self._canvas = pg.GraphicsLayoutWidget()
+        self._canvas = _Canvas()
         self._canvas.setBackground("w")
         self._canvas.setMinimumSize(860, 520)
         layout = QtWidgets.QVBoxLayout(self)
@@ -100,12 +111,17 @@ class ChannelWidget(QtWidgets.QWidget):
         timer.timeout.connect(lambda: timer.setInterval(round(1000 * function())))
         timer.start(0)
 
+    @property
+    def paint_seconds(self) -> float:
+        """The processor time that the last painting took."""
+        return self._canvas.seconds
+
     def marked_delays(self) -> np.ndarray:
         """Where the marks of the paths stand on the delay axis."""
         return np.array(self._marks.getData()[0])
 
     def draw(self, frame: Frame, truth: Frame | None) -> None:
-        """Show a frame, and paint it now, so that the caller can time all the work."""
+        """Show a frame."""
         shift = -frame.numbers.get("delay", 0.0)  # a sounder's tap 0 is not the truth's
         levels = decibels(frame.taps)
         self._scale(frame, max(levels.max(), frame.path_db.max(initial=-np.inf)))
@@ -118,8 +134,8 @@ class ChannelWidget(QtWidgets.QWidget):
         self._draw_paths(frame, truth, shift)
         self._scroll(_thinned(levels.max(axis=0))[1], levels.shape[1])
         self.numbers.setText(self._title + " &nbsp;│&nbsp; ".join(self._describe(frame, truth)))
-        self._profile.setTitle(_legend(truth is not None), color=_INK)
-        self._canvas.viewport().repaint()
+        if self._profile.titleLabel.text != (legend := _legend(truth is not None)):
+            self._profile.setTitle(legend, color=_INK)
 
     def _scale(self, frame: Frame, peak: float) -> None:
         """Set the axes, but only when they no longer suit, so that a user's zoom stays."""
