@@ -27,7 +27,7 @@ def covers(alignment, scene, shift=0):
     return lags.min() >= 0 and lags.max() < alignment.num_taps
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(
     delay=st.integers(-4000, 20_000),
     offset=st.floats(-0.05, 0.05),

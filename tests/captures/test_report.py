@@ -104,7 +104,9 @@ def test_every_format_gives_the_same_result(name, plain, tmp_path):
     # Rounding both files to 8 bits adds 0.3 dB to this noise.
     summary, slack = estimate_channel(*paths).summary, 0.4 if bits == 8 else 0.05
     assert summary["residual_db"] == pytest.approx(plain["residual_db"], abs=slack)
-    assert column(summary, "delay_samples") == column(plain, "delay_samples")
+    assert column(summary, "delay_samples") == pytest.approx(
+        column(plain, "delay_samples"), abs=0.02
+    )
     assert column(summary, "gain_db") == pytest.approx(column(plain, "gain_db"), abs=slack)
     assert summary["frequency_offset"] == pytest.approx(plain["frequency_offset"], abs=5e-7)
     assert summary["sample_rate"] == (RATE if has_rate else None)

@@ -55,11 +55,12 @@ def is_fading(data: Excerpts, found: Fit, lags: np.ndarray) -> bool:
     _, _, gains, left = timing(data, found)
     columns = _columns(data, lags, PIECE)
     # x backwards explains as much of a noise that has its colour, such as a second talker.
-    explained, decoy = (_project(rows, left)[1].sum() for rows in (columns, columns[..., ::-1]))
-    chance = 2 * max(len(lags) / left.shape[1] * power(left).sum(), decoy)
-    output = power(pieces(data.d - found.residual)).sum(axis=1)
-    level = power(gains)
-    if explained - chance > _SELECTIVE * (level @ output + explained):
+    explained, decoy = (_project(rows, left)[1] for rows in (columns, columns[..., ::-1]))
+    chance = 2 * np.maximum(len(lags) / left.shape[1] * power(left).sum(axis=1), decoy)
+    output, level = power(pieces(data.d - found.residual)).sum(axis=1), power(gains)
+    # Most of the signal must show it. A few pieces may just hold a slip.
+    total = level * output + explained
+    if total @ (explained - chance > _SELECTIVE * total) > total.sum() / 3:
         return True
     heard = level[output > 0.1 * output.mean()]
     noise = power(left).sum(axis=1).mean() / (left.shape[1] * output.mean() + 1e-30)

@@ -17,7 +17,7 @@ from ..sync.spectra import power
 _RIDGE = 1e-5  # bands this far below the mean of x are fitted slowly: accuracy against wild taps
 _TINY = 1e-15  # energy below which a row is solved, as far as single precision can tell
 _STEPS = 60
-_SETTLED = 2e-4  # a step that removes a smaller share of the residual is the last
+_SETTLED = 2e-4  # two steps that remove a smaller share of the residual are the last
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def fit(data: Excerpts, lags: range, start: Fit | None = None, *, each_row: bool
         shared = np.arange(max(lags.start, start.lags.start), min(lags.stop, start.lags.stop))
         h[:, shared - lags.start] = start.h[:, shared - start.lags.start]
     residual = data.d - output(h) if start is not None else data.d.copy()
-    direction, previous = np.zeros_like(h), 1.0
+    direction, previous, gains = np.zeros_like(h), 1.0, []
     for _ in range(_STEPS):
         cross = forward(residual, size) * lines.conj()
         gradient = np.roll(back(pooled(cross), size), count - 1, axis=1)[:, :count].astype(h.dtype)
@@ -98,7 +98,8 @@ def fit(data: Excerpts, lags: range, start: Fit | None = None, *, each_row: bool
         left = _energies(residual).sum()
         in_band = min(_energies(cross).sum() * len(x) / (density.sum(dtype=float) + 1e-30), left)
         # Stopping early also keeps the response small where x has no power.
-        if not (step * slope).sum() > _SETTLED * in_band + 1e-12:
+        gains.append((step * slope).sum())
+        if not sum(gains[-2:]) > _SETTLED * in_band + 1e-12:
             break
     samples = max(int(data.mask.sum()), 1)
     freedom = max(samples - h.size, samples / 4)

@@ -15,7 +15,7 @@ _WORTH = 0.003  # the share of the residual that a path must explain to widen th
 _FARE = 0.1  # noise variances that it must explain for each tap by which it widens it
 _SIDELOBES = 0.2  # weaker peaks than this share of the highest wait until that one is fitted
 _EDGE = 0.05  # the least energy of x at a lag, over the most, that a correlation is scaled by
-_ROUNDS = 12
+_ROUNDS = 24
 
 
 class Correlator:
@@ -26,15 +26,16 @@ class Correlator:
         own = data.input(range(1))
         gains = regrid((colour(own) + FLOOR) ** -0.5, self._size).astype(np.float32)
         self._lines = (fft.fft(data.x, self._size) * gains).conj()
+        gain = power(self._lines).sum() / self._size / (power(data.x).sum() + 1e-30)
         # The energy of x that meets each row at each lag.
         sums = np.cumsum(np.pad(power(data.x), ((0, 0), (1, 0))), axis=1, dtype=float)
         count = data.d.shape[1]
-        self._energies = (sums[:, count:] - sums[:, :-count])[:, ::-1].astype(np.float32)
+        self._energies = (gain * (sums[:, count:] - sums[:, :-count]))[:, ::-1].astype(np.float32)
         # Where x begins or ends, whitening makes a click that is louder than the few samples there.
         self._energies += _EDGE * self._energies.max(axis=1, keepdims=True)
 
     def __call__(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The correlations, and the variances that chance gives them, up to a common factor."""
+        """The correlations, and the variances that chance gives them if x is white."""
         rows = whiten(rows, colour(rows) + FLOOR) * self._data.mask
         sums = fft.ifft(fft.fft(rows, self._size) * self._lines, overwrite_x=True)
         variances = self._energies * power(rows).mean(axis=1, keepdims=True)
@@ -64,32 +65,49 @@ def choose_window(
         distance = np.maximum(result.lags.start - lags, lags - result.lags[-1])
         if np.count_nonzero(distance > 0) < 4 or result.noise_var < 1e-9:
             break
-        steady, fading = _unexplained(*correlate(result.residual), distance > 0)
+        steady, fading, unit = _unexplained(*correlate(result.residual), distance > 0)
         energy = np.maximum(steady, fading * moving)
-        energy[energy < np.maximum(_FARE * distance, worth)] = 0
+        energy[energy < np.maximum(_FARE * distance, worth / max(unit, 1))] = 0
         marks = energy > _SIDELOBES * energy.max()
         if not marks.any():
             break
+        # A periodic x correlates again at every period, so the nearest lags are tried first.
+        span, nearest = len(result.lags), distance[marks].min()
+        marks &= distance <= nearest + 2 * span
         low = min(lags[marks][0] - SPARE, result.lags.start)
         high = max(lags[marks][-1] + SPARE + 1, result.lags.stop)
-        wider = fit(data, within(low, high), result, each_row=each_row)
+        windows = [within(result.lags.start - span, result.lags.stop + span)] * int(
+            nearest > 2 * span
+        )
+        for window in [*windows, within(low, high)]:
+            wider = fit(data, window, result, each_row=each_row)
+            if helps := _helps(result, wider, worth):
+                break
         # A spur in d correlates at every lag, but more taps do not remove it.
-        helps = wider.noise_in_band < (1 - _WORTH / 2) * result.noise_in_band
         if not (helps or (energy > steady)[marks].any()):
             break
         result = wider
     return result
 
 
+def _helps(narrow: Fit, wide: Fit, worth: float) -> bool:
+    """Whether more taps remove more than the one noise variance that each does by chance."""
+    removed = power(narrow.residual).sum(dtype=float) - power(wide.residual).sum(dtype=float)
+    added = wide.h.size - narrow.h.size
+    return bool(removed > narrow.noise_in_band * (added + 3 * added**0.5 + worth / 2))
+
+
 def _unexplained(
     rows: np.ndarray, variances: np.ndarray, outside: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, float]:
     """The energy that each lag outside would explain as a steady path, and as a fading one.
 
-    Both are in noise variances, and zero unless significant.
+    Both are zero unless significant. Their unit, which comes third, is what chance gives: more than
+    1 for a narrow band, or for the sidelobes of a short loop.
     """
     scores = power(rows.sum(axis=0)) / variances.sum(axis=0)
-    scores *= outside / _noise_level(scores[outside])
+    unit = _noise_level(scores[outside])
+    scores *= outside / unit
     level = threshold(_FALSE_ALARM, len(scores))
     steady = np.where(scores > level, scores, 0)
     for width in (17, 129, 513):  # a diffuse tail, with no path that stands out by itself
@@ -97,11 +115,13 @@ def _unexplained(
         diffuse = (mean > 2 + 40 / width) & (scores > mean)
         steady = np.maximum(steady, diffuse * (mean - 1) * width / 3)
     if len(rows) < 4:
-        return steady, np.zeros_like(steady)
-    sums = (power(rows) / variances).sum(axis=0)
-    sums *= outside * len(rows) / (np.median(sums[outside]) or 1)
+        return steady, np.zeros_like(steady), unit
+    each = power(rows) / variances
+    each *= len(rows) / (np.median(each.sum(axis=0)[outside]) or 1)
+    sums = each.sum(axis=0) * outside
     limit = 1.5 * gammainccinv(len(rows), _FALSE_ALARM / len(sums))  # with a margin for bursts
-    return steady, np.where(sums > limit, sums - len(rows), 0)
+    lasting = np.count_nonzero(each > 2, axis=0) >= len(rows) / 2  # not just one odd excerpt
+    return steady, np.where(lasting & (sums > limit), sums - len(rows), 0), unit
 
 
 def _noise_level(powers: np.ndarray) -> float:

@@ -62,10 +62,18 @@ class Ambiguity:
 
     def profile(self, offset: float) -> np.ndarray:
         """The score of each lag at one offset."""
+        return self.score(self.powers(offset))
+
+    def score(self, powers: np.ndarray) -> np.ndarray:
+        """The score of each lag, from its |A|^2."""
+        return self._score(powers * self._weights, slice(None))
+
+    def powers(self, offset: float) -> np.ndarray:
+        """|A|^2 of each lag at one offset."""
         size = fft.next_fast_len(len(self.window))
         probe = self.probe * phasor(offset * np.arange(len(self.probe)))
         sums = fft.ifft(fft.fft(self.window, size) * fft.fft(probe, size).conj())[: self.lags]
-        return self._score(power(sums) * self._weights, slice(None))
+        return power(sums)
 
     def scan(self, max_offset: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A grid of offsets, and at each the best lag's score and the mean over the lags."""

@@ -6,8 +6,9 @@ import numpy as np
 from .oscillator import phasor
 from .spectra import power, vertex
 
-# Nepers of the determinant that a drift must gain in fading. Slow fading gives up to about 0.3.
-_EVIDENCE = 1.0
+# Nepers of the determinant that a drift must gain in fading. Slow fading alone gives up to 0.1 at
+# an SNR of 10 dB or more, and half a sample of drift about 1.
+_EVIDENCE = 0.35
 _RANGE = 1e-6  # eigenvalues this far below the largest are modelling error
 
 
@@ -56,7 +57,4 @@ def fading_drift(
         costs = np.array([spread(drift) for drift in grid])
         lowest = int(np.clip(costs.argmin(), 1, 7))
         best, width = grid[0] + vertex(-costs, lowest) * width / 4, width / 4
-    cost = spread(best)
-    if abs(none) <= 2 * reach and spread(none) < cost + _EVIDENCE:
-        return none
-    return best if spread(0.0) > cost + _EVIDENCE else 0.0
+    return none if abs(none) <= 2 * reach and spread(none) < spread(best) + _EVIDENCE else best

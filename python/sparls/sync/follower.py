@@ -162,9 +162,13 @@ class Follower:
         for reach in sorted({min(MAX_JUMP // 32, widest), widest}):
             centre = round(self.delay + hint)
             x = self._read_x(start - centre - reach, self.size + 2 * reach)
-            found = search(x, d, (-2 * reach, 0), max_offset=0, near=-reach)
-            if found:
-                delay = centre + reach + found.delay
+            first, last = (
+                int(np.argmax(x != 0)),
+                len(x) - int(np.argmax(x[::-1] != 0)),
+            )  # where x exists
+            delays = first - 2 * reach, first
+            if found := search(x[first:last], d, delays, max_offset=0, near=first - reach):
+                delay = centre + reach + found.delay - first
                 near, far = self._match(self._correlate(start, d, delay)[0], delay, 1)
                 if (far or near).likeness >= _ALIKE * self._usual:
                     return [far or near]

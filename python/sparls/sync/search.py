@@ -89,10 +89,12 @@ def search(
     d = whiten(d, shared_colour(x_colour, colour(d, bins)))
     tried, order = np.arange(low, high + 1), 1 if len(x) < len(d) else -1
     surface = Ambiguity(*((x, d, low) if order > 0 else (d, x, -high)), len(tried))
-    profile = surface.profile(0.0)
+    powers = surface.powers(0.0)
+    profile = surface.score(powers)
     level = threshold(false_alarm, len(tried))
     explained, profile = surface.explained(profile, level), profile[::order]
-    equals = _equals(profile, tie)
+    # The score says which delays are real, and the power which of those is the strongest.
+    equals = _equals(powers[::order] * (profile >= min(level, profile.max())), tie)
     best = equals[np.abs(tried[equals] - near).argmin()]
     score = float(profile[best])
     return Detection(int(tried[best]), offset, score, tried, profile, level, explained)

@@ -18,6 +18,7 @@ import numpy as np
 from ...analysis import fading
 from ...analysis.least_squares import Fit, fit
 from ...analysis.window import choose_window
+from ...sync.spectra import power
 from ..cleaning import SHORTEST, Cleaned
 from ..streaming import Progress
 from . import carrier, chirps, clock, placement, plausibility, slips
@@ -28,6 +29,10 @@ from .reference import describe
 
 # Ratios of sample rates that are tried, with their inverses, before files are called unrelated.
 _RATIOS = (2, 4, 1.25, 1.5, 2.5, 3, 5, 8, 10, 4 / 3, 1.2, 1.024, 48 / 44.1, 2.4 / 2.048)
+_GUESSED = 0.05  # the share of RX that a match at such a ratio must explain
+_AS_GOOD = 1.5  # times a good residual, which one delay throughout may leave and be preferred
+_SHORT = 128  # lags on each side of a response that is too short to imitate an offset
+_POOR = 0.03  # a first response that leaves this share of RX may be misaligned
 _REFINED_TWICE = 1 << 21  # recordings up to this length are; longer ones have samples to spare
 
 
@@ -61,19 +66,42 @@ def _first_fit(cleaned: Cleaned, near: int, progress: Progress) -> tuple[Followe
     """The first rough alignment that is real, and one fixed response for it."""
     for followed in _matches(cleaned, near, progress):
         progress("fitting", 0)
-        alignment = followed.alignment
+        alignment, straight = followed.alignment, followed.straight
+        straight.segments[0].start, straight.segments[0].stop = placement.limits(straight)
         slips.verify(alignment)
-        if not len(followed.locked):
-            alignment.segments[0].start, alignment.segments[0].stop = placement.limits(alignment)
         if alignment.length < SHORTEST // 2:
             continue
-        found = choose_window(data := alignment.sample(alignment.reach), moving=False)
-        if not plausibility.is_related(followed, data, found):
-            continue
-        if slips.undo_false_locks(alignment, found):
-            found = choose_window(data := alignment.sample(alignment.reach), moving=False)
-        return followed, data, found
+        if alignment is straight:
+            alignment = _steadied(straight, progress)
+        data, found, left = _fit_rough(alignment)
+        if slips.measure_jumps(alignment, found):
+            data, found, left = _fit_rough(alignment)
+        # A block of a multitone, or of speech in a reverberant room, may mislead the follower.
+        is_doubtful = left > _POOR and (alignment.drift or len(alignment.segments) > 1)
+        if len(followed.locked) and (is_doubtful or followed.is_ambiguous):
+            rival = _fit_rough(straight := _steadied(straight, progress))
+            if rival[2] < left * (_AS_GOOD if left < _POOR else 0.5):
+                alignment, (data, found, _) = straight, rival
+        followed = followed._replace(alignment=alignment)
+        if plausibility.is_related(followed, data, found):
+            return followed, data, found
     raise plausibility.unrelated(*cleaned)
+
+
+def _steadied(alignment: Alignment, progress: Progress) -> Alignment:
+    """Refine an offset that no follower has, before a long response can imitate its error."""
+    if not alignment.rx.is_complex:
+        return alignment
+    lags = range(max(alignment.reach.start, -_SHORT), min(alignment.reach.stop, _SHORT))
+    found = choose_window(alignment.sample(lags))
+    alignment = carrier.refine_still(alignment, found, progress, wander=False)
+    return carrier.refine_dc(alignment, found)[0]
+
+
+def _fit_rough(alignment: Alignment) -> tuple[Sample, Fit, float]:
+    """Excerpts, one response for them, and the share of their power that it leaves."""
+    found = choose_window(data := alignment.sample(alignment.reach), moving=False)
+    return data, found, found.noise_var / (power(data.d[data.mask]).mean() + 1e-30)
 
 
 def _matches(cleaned: Cleaned, near: int, progress: Progress) -> Iterator[Followed]:
@@ -90,13 +118,15 @@ def _matches(cleaned: Cleaned, near: int, progress: Progress) -> Iterator[Follow
             progress("trying other rates", (index - len(likely)) / len(guesses))
         kind = describe(view)
         match = acquire(view, rx, kind, near, progress, quick=guessed)
-        if match is None:
+        if match is None or (guessed and match.explained < _GUESSED):
             continue
         side = replace(rx, conjugate=match.swapped)
         if chirps.is_chirp(view, kind.period):
             match = chirps.refined(view, side, match, kind.period)
             kind = kind._replace(block=max(kind.block, round(kind.period)))
-        yield follow(view, side, kind, match, progress)
+        followed = follow(view, side, kind, match, progress)
+        if not guessed or len(followed.lost) <= len(followed.locked) / 4:
+            yield followed
 
 
 def _locate(alignment: Alignment, found: Fit, lags: np.ndarray) -> None:
@@ -136,7 +166,6 @@ def _refine_fading(
     alignment: Alignment, found: Fit, lags: np.ndarray, whole: bool
 ) -> tuple[Alignment, Sample, Fit]:
     """Correct only what fading cannot have caused."""
-    alignment = carrier.keep_signal_means(alignment)
     if alignment.rx.is_complex:
         alignment = carrier.refine_fading(alignment, lags)
     found = choose_window(data := alignment.sample(alignment.reach), found, each_row=True)
@@ -173,6 +202,11 @@ def _summarise(alignment: Alignment, followed: Followed, has_dc: bool) -> None:
         & (followed.lost < alignment.segments[-1].stop)
     ]
     share = len(lost) / max(len(lost) + len(followed.locked), 1)
+    if followed.stray and alignment.noise_var > 0.1:
+        alignment.warnings.append(
+            f"the delay strays by {followed.stray:.0f} samples from a steady drift, which was not "
+            "corrected: something moved, or a sound system resampled"
+        )
     if share > 0.1 and alignment.noise_var > 0.1:
         alignment.warnings.append(
             f"REF is too weak to find in {share:.0%} of the stretch that was analysed"

@@ -23,6 +23,8 @@ _SHORT, _LONG = 4096, 32768  # samples in a probe: fading and drift against weak
 _NEARBY, _AROUND = 4096, 512  # delays on each side of the expected one, and of a proposed one
 _WINDOW = 1 << 18  # delays searched at once: memory against overhead
 _CONVINCING = 0.3  # a match that explains this share of RX ends the search
+_FALSE_ALARM = 1e-4  # of each search; generous, since `is_related` checks what it finds
+_TIE = 0.97  # peaks this close in power are repetitions of REF
 _PATIENCE = 4  # cheap searches that may still beat a weaker one
 _WHOLE = 1 << 19  # samples that tell the equal parts of a self-similar REF apart
 
@@ -146,7 +148,13 @@ def _try(ref: Signal, rx: Signal, attempt: _Attempt, near: int) -> Match | None:
     x, d = map(_products, parts) if max_offset is None else parts
     shift = firsts[1] - firsts[0]
     found = search(
-        x, d, (low - shift, high - shift), max_offset=max_offset or 0, near=near - shift, tie=0.97
+        x,
+        d,
+        (low - shift, high - shift),
+        max_offset=max_offset or 0,
+        near=near - shift,
+        tie=_TIE,
+        false_alarm=_FALSE_ALARM,
     )
     if found is None:
         return None
@@ -174,23 +182,17 @@ def _products(values: np.ndarray) -> np.ndarray:
 def _confirm(ref: Signal, rx: Signal, kind: Reference, proposed: Match, near: int) -> Match | None:
     """Search all offsets around a proposed delay, with as long a probe as REF and the SNR need."""
     first, last = overlap(ref, rx, proposed.delay)
-    middle, found = proposed.start + proposed.count // 2, None
-
-    def around(count: int, reach: int) -> Match | None:
-        count = min(count, last - first, LONGEST)
-        start = int(np.clip(middle - count // 2, first, last - count))
-        delays = proposed.delay - reach, proposed.delay + reach
-        return (
-            _try(ref, rx, _Attempt(False, start, count, delays, MAX_OFFSET), near)
-            if count > 0
-            else None
-        )
-
+    middle, delay, found = proposed.start + proposed.count // 2, proposed.delay, None
     for count, reach in ((_SHORT, _AROUND), (_LONG, _AROUND // 8)):
-        found = around(count := max(count, kind.block), reach) or found
+        count = max(min(max(count, kind.block), last - first, LONGEST), 0)
+        start = max(min(middle - count // 2, last - count), first)
+        attempt = _Attempt(False, start, count, (delay - reach, delay + reach), MAX_OFFSET)
+        found = _try(ref, rx, attempt, near) or found
         if (found and found.explained >= _CONVINCING / 4) or count >= last - first:
             break
     if found and kind.self_similar:  # only all of REF tells its equal parts apart
-        whole = around(_WHOLE, min(last - first, _WHOLE // 4))
+        count = int(min(ref.length, _WHOLE))
+        attempt = _Attempt(True, ref.loud(count), count, (delay - count, delay + count), MAX_OFFSET)
+        whole = _try(ref, rx, attempt, near)
         return whole if whole and whole.explained > found.explained / 4 else found
     return found

@@ -9,19 +9,17 @@ import numpy as np
 from ...analysis import fading
 from ...analysis.least_squares import Fit, convolve, fit
 from ...sync import phase_fit
-from ...sync.ambiguity import threshold
 from ...sync.phase_fit import Measured, Phase
 from ...sync.settling import STRETCH, fit_transient, sampling
 from ...sync.spectra import power
-from ..cleaning import Signal
+from ..cleaning.levels import REAL_DC
 from ..streaming import CHUNK, Progress, chunks
 from .alignment import Alignment, Sample, Segment
 
 _CELL, _CELLS = 64, 1 << 15  # the least samples behind a measurement of phase; the most of those
 _GAIN = 0.002  # the share of the residual that an offset must remove
 _DISTINCT = 2.5  # how far the centre of a Doppler spectrum must be from 0, in its own scatters
-_REAL_DC = threshold(1e-6, 1)  # the power of a DC over the variance of its estimate
-_UNSENT = 0.1  # a mean of REF above this share of its RMS is taken for a fault of the file
+_FELT = 0.01  # the least power of a DC that is reported, over the noise's
 
 
 def with_phases(alignment: Alignment, phases: list[Phase]) -> Alignment:
@@ -30,11 +28,14 @@ def with_phases(alignment: Alignment, phases: list[Phase]) -> Alignment:
     return replace(alignment, segments=parts)
 
 
-def refine_still(alignment: Alignment, found: Fit, progress: Progress) -> Alignment:
+def refine_still(
+    alignment: Alignment, found: Fit, progress: Progress, *, wander: bool = True
+) -> Alignment:
     """Measure the phase of RX against a fixed response, and take the best model of it."""
     cell = int(np.clip(2 ** np.ceil(np.log2(alignment.length / _CELLS)), _CELL, CHUNK))
     parts = [_measure(alignment, part, found, cell, progress) for part in alignment.segments]
     models = phase_fit.fit_phase(parts, found.noise_in_band, alignment.length)
+    models = [phases for phases in models if wander or len(phases[0].knots) == 1]
     best = with_phases(alignment, models[-1])
     if len(models) == 2 and len(models[1][0].knots) == 1:
         # On a sweep, an offset is one more way to write a delay.
@@ -122,32 +123,19 @@ def remove_transient(alignment: Alignment, found: Fit) -> Alignment:
     return replace(alignment, rx=replace(rx, transients=(*rx.transients, transient)))
 
 
-def keep_signal_means(alignment: Alignment) -> Alignment:
-    """Give back the means that are no DC. In fading, REF's own mean fades with the rest."""
-
-    def with_mean(signal: Signal, keep: bool) -> Signal:
-        return replace(signal, levels=replace(signal.levels, mean=0.0)) if keep else signal
-
-    ref, rx = alignment.ref.levels, alignment.rx.levels
-    return replace(
-        alignment,
-        ref=with_mean(alignment.ref, abs(ref.mean) < _UNSENT * ref.rms),
-        rx=with_mean(alignment.rx, abs(rx.mean) ** 2 < _REAL_DC * rx.mean_error**2),
-    )
-
-
 def has_dc(alignment: Alignment, data: Sample, found: Fit) -> bool:
-    """Whether what was subtracted is more than the channel makes of REF's mean."""
-    ref, rx = alignment.ref.levels, alignment.rx.levels
-    if alignment.fading or abs(ref.mean) >= _UNSENT * ref.rms:
-        return bool(ref.mean or rx.mean)
-    own = (np.conj(rx.mean) if alignment.rx.conjugate else rx.mean) / rx.rms + alignment.dc
-    turning = alignment.leak - found.h.sum() * ref.mean / ref.rms
-    removed = own * _carriers(alignment, data).conj()[data.mask] + turning
+    """Whether a DC was removed that is more than the error of its estimate."""
+    if alignment.ref.levels.mean or alignment.fading:
+        return bool(alignment.ref.levels.mean or alignment.rx.levels.mean)
+    mean = alignment.rx.levels.mean / alignment.rx.rms
+    still = (np.conj(mean) if alignment.rx.conjugate else mean) + alignment.dc
+    removed = still * _carriers(alignment, data).conj()[data.mask] + alignment.leak
     # The residual's density at DC, from the means of its pieces.
     pieces = fading.pieces(found.residual, 64)
     density = max(power(pieces.sum(axis=1)).sum() / len(removed), found.noise_var)
-    return bool(power(removed).sum() > _REAL_DC * density)
+    return bool(
+        power(removed).sum() > max(REAL_DC * density, _FELT * found.noise_var * len(removed))
+    )
 
 
 def _carriers(alignment: Alignment, data: Sample) -> np.ndarray:

@@ -57,10 +57,10 @@ def refine_still(alignment: Alignment, found: Fit) -> Alignment:
 
 
 def refine_fading(alignment: Alignment, found: Fit) -> Alignment:
-    """Find the drift at which the responses of the longest segment share the fewest paths."""
+    """Find the drift at which the responses of all excerpts share the fewest paths."""
+    alignment = settle_grid(alignment, found, whole=True)
     data = alignment.sample(found.lags)
-    own = data.segments == np.bincount(data.segments).argmax()
-    own &= data.mask.mean(axis=1) > 0.9
+    own = data.mask.mean(axis=1) > 0.9
     starts, rows = data.starts[own], data.rows(own)
     if len(starts) < 4:
         return alignment
@@ -86,8 +86,9 @@ def settle_grid(alignment: Alignment, found: Fit, *, whole: bool) -> Alignment:
         return replace(alignment, segments=[replace(p, delay=p.delay + shift) for p in parts])
 
     parts, base = alignment.segments, alignment.segments[0].delay
-    if not alignment.drift:  # slips are whole samples
-        parts = [replace(part, delay=base + round(part.delay - base)) for part in parts]
+    if not (alignment.drift and alignment.ref.loop):  # else whole periods may have gone too
+        sample = 1 - alignment.drift  # slips are whole samples of RX
+        parts = [replace(p, delay=base + sample * round((p.delay - base) / sample)) for p in parts]
     start = alignment.delay(parts[0], parts[0].start)
     rounded = moved(round(start) - start)
     if whole or not alignment.ref.levels.fills_band:

@@ -3,6 +3,7 @@
 
 from collections.abc import Iterator
 from copy import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ _BLOCK_SNR = 100  # of the strongest path after correlation, which sets the leng
 _LONGEST_BLOCK = 16384  # for that purpose; clock drift smears a longer one
 # The smallest step that is a slip: of the delay in samples, and of a loop's phase in cycles.
 _LEAST_DELAY, _LEAST_PHASE = 0.7, 0.004
+_WANDER = 1.5  # over the bandwidth; fading moves the peak of a correlation less than this
 _BLOCK = np.dtype(
     [(name, float) for name in ("start", "delay", "phase", "weight")] + [("run", int)]
 )
@@ -28,23 +30,25 @@ _BLOCK = np.dtype(
 
 class Followed(NamedTuple):
     alignment: Alignment
+    straight: Alignment  # with the match's delay throughout
     locked: np.ndarray  # the first samples of the blocks in which REF was found
     lost: np.ndarray  # and of those in which it should have been
+    is_ambiguous: bool = False  # one block of REF fits at several delays
+    stray: float = 0.0  # samples by which the delay wanders about its line, if that is many
 
 
 def follow(ref: Signal, rx: Signal, kind: Reference, match: Match, progress: Progress) -> Followed:
     """Follow a match to both ends of the recording."""
     first, last = overlap(ref, rx, match.delay)
     usual = np.clip((last - first) / 16, 512, 2048)
-    needed = min(_BLOCK_SNR * match.count / match.score, _LONGEST_BLOCK)
+    needed = min(_BLOCK_SNR * match.count / match.score, 2048 / match.explained, _LONGEST_BLOCK)
     size = int(max(usual, needed, kind.block))
     hop = max(size, min((last - first) // _BLOCKS, _LONGEST_HOP))
+    heard = np.arange(first, last, 256)
+    whole = Segment(first, last, match.delay, Phase(match.offset))
+    straight = Alignment(ref, rx, [whole], kind.period, kind.block, hop, heard)
     if last - first < 3 * size:  # a short burst, or one sweep
-        whole = Segment(first, last, match.delay, Phase(match.offset))
-        heard = np.arange(first, last, 256)
-        return Followed(
-            Alignment(ref, rx, [whole], kind.period, kind.block, size, heard), heard[:0], heard[:0]
-        )
+        return Followed(straight, straight, heard[:0], heard[:0])
 
     def seeded(start: int) -> tuple[float, Follower]:
         follower = Follower(ref.read, rx.read, size, kind.period, kind.bandwidth)
@@ -69,8 +73,13 @@ def follow(ref: Signal, rx: Signal, kind: Reference, match: Match, progress: Pro
     starts = np.sort(np.append(locked, np.array(others[Outcome.NARROW], int)))
     heard = (starts[:, None] + np.arange(min(size, 2048) // 2, hop, 2048)).ravel()
     segments, drift = _segments(blocks, size, match.offset)
-    alignment = Alignment(ref, rx, segments, kind.period, kind.block, hop, heard, drift)
-    return Followed(alignment, locked, np.sort(others[Outcome.LOST]))
+    alignment = replace(straight, segments=segments, heard=heard, drift=drift)
+    lines = [alignment.delay(segments[run], start + size / 2) for start, *_, run in blocks]
+    stray = float(np.quantile(np.abs(blocks["delay"] - lines), 0.75))
+    stray *= stray * kind.bandwidth > _WANDER
+    return Followed(
+        alignment, straight, locked, np.sort(others[Outcome.LOST]), kind.self_similar, stray
+    )
 
 
 def _block_starts(ref: Signal, rx: Signal, follower: Follower, hop: int) -> Iterator[int]:

@@ -7,18 +7,20 @@ import numpy as np
 
 from ...analysis.least_squares import Fit
 from ...analysis.window import SPARE, place_window
-from ...sync.spectra import colour, power
+from ...sync.spectra import colour
 from .alignment import Alignment, Sample, overlap
 
 _ROOMY = 256  # a search for paths over fewer lags, if the window fills it, gets a warning
 _LOOKED_AT = 256  # samples of RX beyond each end of REF that show whether anything else is sent
-_QUIET = 4, 0.01  # quiet is below this many times the noise, and this share of the signal
+_QUIET = 0.01  # the share of the signal's power below which nothing is
+_ASSUMED = range(-SPARE - 4, 256)  # the window, until it is known
 
 
-def limits(alignment: Alignment, lags: range | None = None) -> tuple[int, int]:
-    """The samples of RX at which these lags see only REF, and nothing sent before or after it.
+def limits(alignment: Alignment, lags: range = _ASSUMED) -> tuple[int, int]:
+    """The samples of RX that REF alone explains through these lags.
 
-    Until the window is known, a modest one is assumed.
+    Where RX is quiet beyond REF, the channel's whole response counts. Elsewhere the samples are
+    left out that also hear what was sent before or after.
     """
     ref, rx, first, last = (
         alignment.ref,
@@ -26,36 +28,30 @@ def limits(alignment: Alignment, lags: range | None = None) -> tuple[int, int]:
         alignment.segments[0],
         alignment.segments[-1],
     )
-    lags = range(-SPARE - 4, _ROOMY) if lags is None else lags
-    most = (ref.active[1] - ref.active[0]) // 6
-    low = overlap(ref, rx, alignment.delay(first, first.start) + np.clip(lags[-1], 0, most))[0]
-    high = overlap(ref, rx, alignment.delay(last, last.stop) + np.clip(lags[0], -most, 0))[1]
-    return low, high
-
-
-def set_extent(alignment: Alignment, level: float) -> None:
-    """Take in the samples at each end that the window allows, if the match reaches that end.
-
-    Where RX is quiet beyond REF, nothing else was sent, and the channel's whole response counts.
-    """
-    first, last, window = alignment.segments[0], alignment.segments[-1], alignment.window
-    ref, rx = alignment.ref, alignment.rx
-    assumed, (low, high) = limits(alignment), limits(alignment, window)
-    early = overlap(ref, rx, alignment.delay(first, first.start) + window[0])[0]
-    late = overlap(ref, rx, alignment.delay(last, last.stop) + window[-1])[1]
+    head, tail = alignment.delay(first, first.start), alignment.delay(last, last.stop)
+    blocks = rx.levels.powers[first.start // rx.levels.size : last.stop // rx.levels.size + 1]
 
     def is_quiet(start: int) -> bool:
         values = rx.read(start, _LOOKED_AT)[max(-start, 0) : max(int(rx.length) - start, 0)]
-        return len(values) >= 16 and values.var() < min(
-            _QUIET[0] * alignment.noise_var, _QUIET[1] * level
-        )
+        return len(values) >= 16 and values.var() < _QUIET * blocks.mean()
 
-    if first.start <= assumed[0] + 1:
-        first.start = min(
-            early if is_quiet(early - _LOOKED_AT) else low, (first.start + first.stop) // 2
-        )
-    if last.stop >= assumed[1] - 1:
-        last.stop = max(late if is_quiet(late) else high, (last.start + last.stop) // 2)
+    early, late = overlap(ref, rx, head + lags[0])[0], overlap(ref, rx, tail + lags[-1])[1]
+    most = (ref.active[1] - ref.active[0]) // 6
+    if not is_quiet(early - _LOOKED_AT):
+        early = overlap(ref, rx, head + np.clip(lags[-1], 0, most))[0]
+    if not is_quiet(late):
+        late = overlap(ref, rx, tail + np.clip(lags[0], -most, 0))[1]
+    return early, late
+
+
+def _set_extent(alignment: Alignment) -> None:
+    """Move each end of the match that reaches its limit to the limit for the true window."""
+    first, last = alignment.segments[0], alignment.segments[-1]
+    assumed, (low, high) = limits(alignment), limits(alignment, alignment.window)
+    if first.start <= assumed[0] + SPARE:
+        first.start = min(low, (first.start + first.stop) // 2)
+    if last.stop >= assumed[1] - SPARE:
+        last.stop = max(high, (last.start + last.stop) // 2)
 
 
 def set_window(
@@ -86,7 +82,7 @@ def set_window(
                 "leave out --delay, or give more --taps"
             )
     alignment.window, alignment.noise_var = range(start, start + count), found.noise_var
-    set_extent(alignment, float(power(data.d[data.mask]).mean()))
+    _set_extent(alignment)
     _settle_origin(alignment, whole=delay is not None)
 
 

@@ -25,7 +25,7 @@ def is_related(followed: Followed, data: Sample, found: Fit) -> bool:
     Speech, symbols and frames resemble themselves more than noise does, so the search's own test
     is not enough. A true match holds beyond the place where it was found.
     """
-    alignment, locked, lost = followed
+    alignment, locked, lost = followed.alignment, followed.locked, followed.lost
     if found.noise_var < _PLAIN * power(data.d[data.mask]).mean():
         return True
     missed = np.count_nonzero((lost > locked.min(initial=1 << 62)) & (lost < locked.max(initial=0)))

@@ -4,7 +4,7 @@
 1. `sync.follower` sees the delay jump between two blocks, or `find_steps` sees it step.
 2. `verify` compares the paths on the two sides. A slip moves every path alike, however weak. A
    fade, in which one path only takes over from another, leaves each where it was. In a still
-   channel, `undo_false_locks` also tries a brief segment against its neighbour's response.
+   channel, `measure_jumps` then checks the size against the whole response.
 3. `locate` finds the sample: the change point at which the channel from before stops explaining
    RX, and the channel from after begins to. The two ends of the match are found the same way.
 """
@@ -27,8 +27,8 @@ _ROWS, _NEAREST = 6, 24  # excerpts fitted on each side, and the nearest blocks 
 _EXCERPT = 1024  # samples in each at the least: noise against fading
 _MOST = 8  # paths that are compared
 _NEARLY_ALL = 0.6  # of them
-_BRIEF, _SMALL = 4, 16  # blocks of a segment, and samples of a jump, that may be a false lock
-_COMPARED = 1 << 15  # samples on each side of such a jump
+_COMPARED = 1 << 15  # samples on each side of a jump on which a response is fitted and tried
+_STILL = 0.05  # the share of RX that it may leave, to be trusted more than the paths
 _SAME = 0.15  # by how much two estimates of one path's delay differ, in units of the resolution
 _SEARCHED = 3  # blocks on each side of a jump in which its sample is looked for
 _PIECE = 65  # samples over which a fading path counts as constant
@@ -53,40 +53,53 @@ def verify(alignment: Alignment) -> None:
     alignment.segments = kept
 
 
-def undo_false_locks(alignment: Alignment, found: Fit) -> bool:
-    """Join a segment to its longer neighbour, if that one's response fits it better unmoved.
+def measure_jumps(alignment: Alignment, found: Fit) -> bool:
+    """Measure each segment's delay against its longer neighbour's response. Say if any changed.
 
-    Speech in a room can hold the follower on an echo for a block or two, and let it come back a
-    sample off. So brief segments are tried, and small jumps. Return whether anything changed.
+    Magnitudes are blunt: speech in a room can hold the follower on an echo for a block or two, or
+    let it come back a few samples off. A still channel's whole response is sharp.
     """
-    segments, count = alignment.segments, len(alignment.segments)
+    segments, changed = alignment.segments, False
     for part in sorted(segments, key=lambda segment: segment.length):
         index = [other is part for other in segments].index(True)
         other = max(segments[max(index - 1, 0) : index + 2], key=lambda segment: segment.length)
-        is_brief, jump = part.length <= _BRIEF * alignment.block, abs(other.delay - part.delay)
-        doubtful = other is not part and jump > 0.5 and (is_brief or jump < _SMALL)
-        if doubtful and _fits_unmoved(alignment, part, other, found.lags):
+        jump = part.delay - other.delay
+        if abs(_shortest(jump, alignment.period)) <= 0.5:
+            continue
+        size = _coherent_jump(alignment, part, other, found.lags)
+        if _shortest(size, alignment.period) == 0:
             _join(other, segments.pop(index))
-    return len(segments) < count
+        elif abs(_shortest(size - jump, alignment.period)) > 0.7:
+            part.delay = other.delay + size
+        else:
+            continue
+        changed = True
+    return changed
 
 
-def _fits_unmoved(alignment: Alignment, part: Segment, other: Segment, lags: range) -> bool:
-    """Fit a response beside the boundary in ``other``, and try it on ``part`` at both delays."""
+def _coherent_jump(alignment: Alignment, part: Segment, other: Segment, lags: range) -> float:
+    """Fit a response beside the boundary in ``other``, and find its output in ``part``."""
 
     def nearest(segment: Segment, toward: Segment) -> Segment:
-        start = (
-            max(segment.stop - _COMPARED, segment.start)
-            if toward.start > segment.start
-            else segment.start
-        )
+        is_before = segment.start < toward.start
+        start = max(segment.stop - _COMPARED, segment.start) if is_before else segment.start
         return replace(segment, start=start, stop=min(start + _COMPARED, segment.stop))
 
-    own, known = nearest(part, other), nearest(other, part)
-    h = fit(replace(alignment, segments=[known]).sample(lags), lags).h[0]
-    d = alignment.d(own, own.start, own.stop)
-    outputs = (convolve(alignment.x(p, own.start, own.stop, lags), h) for p in (own, known))
-    moved, unmoved = (abs(np.vdot(y, d)) ** 2 / (power(y).sum() + 1e-30) for y in outputs)
-    return bool(unmoved > moved)
+    own, known, jump = nearest(part, other), nearest(other, part), part.delay - other.delay
+    data = replace(alignment, segments=[known]).sample(lags)
+    found, d = fit(data, lags), alignment.d(own, own.start, own.stop)
+    reach, peaks = int(min(_AROUND * 4, (alignment.period - 1) // 2)), []
+    for centre in (0, round(jump)):
+        wide = range(lags.start + centre - reach, lags.stop + centre + reach)
+        y = convolve(alignment.x(known, own.start, own.stop, wide), found.h[0])
+        sums = power(convolve(y, d[::-1].conj()))[::-1]
+        energy = power(y[reach:][: len(d)]).sum() * power(d).sum() + 1e-30
+        peaks.append((sums.max() / energy, centre - reach + int(sums.argmax())))
+    likeness, size = max(peaks)
+    is_still = found.noise_var < _STILL * power(data.d[data.mask]).mean()
+    if is_still and (size == 0 or likeness > 0.5):
+        return size
+    return jump
 
 
 def prune(alignment: Alignment) -> None:

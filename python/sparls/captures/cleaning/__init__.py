@@ -15,6 +15,9 @@ from .levels import measured
 from .outliers import find_outliers
 from .signal import Signal
 
+_HIDING = (
+    4  # times the signal's large values; a smaller decay may be the start of the signal itself
+)
 SHORTEST = 64  # fewer samples cannot show that two files are related
 
 
@@ -61,8 +64,12 @@ def _settling(signal: Signal) -> tuple[Transient, ...]:
     samples = np.concatenate([np.arange(*span) for span in spans])
     values = np.concatenate([signal.stored(*span) for span in spans]).astype(complex)
     finite = np.isfinite(values)
-    found = fit_transient(samples[finite], values[finite])
-    return (found,) if found else ()
+    samples, values = samples[finite], values[finite]
+    found = fit_transient(samples, values)
+    if found is None:
+        return ()
+    rest = values - found.curve(samples)
+    return (found,) * bool(found.peak > _HIDING * np.quantile(np.abs(rest - np.median(rest)), 0.95))
 
 
 def _blanked(signal: Signal, other: Signal, progress: Progress) -> Signal:

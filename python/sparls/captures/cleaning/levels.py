@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...sync.ambiguity import threshold
 from ...sync.spectra import colour, power
 from ..streaming import CHUNK, Progress, chunks
 from .signal import Levels, Signal
 
 _BLOCKS = 1 << 15  # at most, in the record of power over time
 _PADDING = 1e-6  # ends of a file that are this far below its loudest part were not sent
+REAL_DC = threshold(1e-6, 1)  # the power of a DC over the variance of its estimate
 _CLIPPED = 5e-4  # the share of values at the extreme from which a file counts as clipped
 _SAMPLED = 32, 2048  # stretches, and their length, that stand for a long file
 
@@ -34,14 +36,18 @@ def measured(signal: Signal, progress: Progress, label: str) -> Signal:
         raise ValueError(f"{name} holds no signal: every sample is {mean:.3g}")
     powers = np.maximum(squares - power(sums) / np.maximum(counts, 1), 0) / (size * variance)
     powers = powers if powers.any() else powers + 1
-    sent = np.flatnonzero(powers >= _PADDING * powers.max())
+    # Padding is flat, at zero or at the DC. A long chip of a code is flat too, but elsewhere.
+    flat = sums / np.maximum(counts, 1)
+    apart = np.minimum(power(flat), power(flat + centre)) > 0.01 * variance
+    sent = np.flatnonzero(apart | (powers >= _PADDING * powers.max()))
     ends = np.append(size * np.array([sent[0], sent[-1] + 1]), signal.outliers)
     longer = np.add.reduceat(sums - shift * counts, np.arange(0, len(sums), len(sums) // 256 + 1))
     edge = colour(some / np.abs(some).max(initial=1e-30), 64)[29:36]
+    # The signal itself has a mean of about this power. A short word's can be large.
+    is_dc = abs(mean) ** 2 > REAL_DC * power(longer).sum() / counts.sum() ** 2
     levels = Levels(
-        mean=mean,
+        mean=mean * is_dc,
         centre=centre,
-        mean_error=float(np.sqrt(power(longer).sum()) / counts.sum()),
         rms=float(np.sqrt(variance)),
         size=size,
         powers=powers,

@@ -19,9 +19,8 @@ _MARGIN = 4096
 class Levels:
     """What one pass over a file shows, in its own units."""
 
-    mean: complex = 0.0
+    mean: complex = 0.0  # if it is more than the signal itself would have
     centre: complex = 0.0  # the median, which outliers do not move
-    mean_error: float = 0.0  # the standard error that the signal itself gives the mean
     rms: float = 1.0
     size: int = 1  # samples in a block
     powers: np.ndarray = field(default_factory=lambda: np.ones(1))  # of each block, over the mean

@@ -10,6 +10,7 @@ import numpy as np
 from ...analysis.distortion import distortion_share
 from ...analysis.least_squares import Fit, fit
 from ...filters import AdaptiveFilter, make_filter
+from ...sync.spectra import welch
 from ..aligning import Alignment
 from ..streaming import Progress
 from .bursts import Burst, find_bursts
@@ -84,10 +85,13 @@ def _run_batch(
     """Fit one response to the whole recording. With ``hold``, score the first half's on the second.
 
     A fit of M taps to N samples hides M / N of the noise, so its residual is raised by as much.
+    The second half is charged for the share of the band that it measures: most, in a log sweep.
     """
     data, lags = alignment.sample(start.lags, _BATCH_EXCERPTS), start.lags
-    found, count = fit(data, lags, start), int(data.mask.sum())
-    hidden = min(len(lags) / max(count, alignment.length), 0.75)
+    found, x = fit(data, lags, start), data.input(range(1)) * data.mask
+    late = welch(x[len(x) // 2 :], 256) * (1 - len(x) // 2 / len(x))
+    share = np.mean(late / (welch(x, 256) + 1e-9)) if len(x) > 3 else 0.5
+    hidden = min(2 * share * len(lags) / alignment.length, 0.75)
     early = fit(data.rows(np.s_[: len(data.d) // 2]), lags).h[0] if hold else None
     run = run_filter(alignment, Fixed(found.h[0], early), errors, progress)
     residual = run.residual / (1 - hidden)

@@ -93,7 +93,7 @@ def _estimate(alignment: Alignment, samples: np.ndarray, offsets: np.ndarray) ->
     count, step = stop - start, 1 - alignment.drift
     x = ref.read((start - lags[-1]) * step, count + len(lags) - 1, step)
     mask = ~np.array([rx.invalid(at + start, count) for at in samples])
-    d = (np.array([rx.read(at + start, count) for at in samples]) - alignment.dc) * mask
+    d = np.array([rx.read(at + start, count) for at in samples]) * mask
     x, found, times = np.tile(x, (len(d), 1)), None, np.arange(count) - count / 2
     for _ in range(_STEPS if rx.is_complex else 1):
         turned = d * phasor(-np.outer(offsets, times)) if rx.is_complex else d
