@@ -111,25 +111,27 @@ def recovery(args: argparse.Namespace) -> str:
 
 def speed(args: argparse.Namespace) -> str:
     lines = [
-        "| Link | Estimator, MS/s | Sounder, MS/s | Ratio | Above noise, dB | Drift, ppm |",
+        "| Link | Estimator, MS/s | Sounder | Free-running | Its residual, dB | Its drift, ppm |",
         "| --- |" + " ---: |" * 5,
     ]
     for name in WIDEBAND:
         link, taps = draw_link(name, 30, 0, PERIOD), LINKS[name].num_taps
-        streams, rounds = (link.d, free_running(link.clean, 0)), []
+        streams, rounds = (link.d, link.d, free_running(link.clean, 0)), []
         for _ in range(args.rounds):
-            pair, rates = (sparls.estimator(sparls.AutoSparls(taps)), sparls.sounder(taps)), []
-            for block, d in zip(pair, streams, strict=True):
+            rates, sounders = [], (sparls.sounder(taps), sparls.sounder(taps))
+            for block, d in zip(
+                (sparls.estimator(sparls.AutoSparls(taps)), *sounders), streams, strict=True
+            ):
                 flowgraph, sink = connect(block, link.x, d, PERIOD)
                 began = args.clock()
                 flowgraph.run()
                 rates.append(PERIOD / (args.clock() - began) / 1e6)
-            rounds.append([*rates, rates[1] / rates[0]])
-        bare, whole, ratio = map(statistics.median, zip(*rounds, strict=True))
+            rounds.append([rates[0], rates[1] / rates[0], rates[2] / rates[0]])
+        bare, plain, free = map(statistics.median, zip(*rounds, strict=True))
         excess = db(np.mean(sink.data()[PERIOD // FRAME // 2 :]) / FRAME / NOISE)
-        ppm = pair[1].status()["clock_ppm"]
+        ppm = sounders[1].status()["clock_ppm"]
         lines.append(
-            f"| {name} | {bare:.1f} | {whole:.1f} | {ratio:.2f} | {excess:.2f} | {ppm:.1f} |"
+            f"| {name} | {bare:.1f} | {plain:.2f} | {free:.2f} | {excess:.2f} | {ppm:.1f} |"
         )
     return "\n".join([*lines, f"\n{describe()}."])
 

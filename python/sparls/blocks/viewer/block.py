@@ -15,9 +15,7 @@ from ..guard import Guarded
 from .frame import latest_pair, read_frame
 
 FRAME_SECONDS = 0.1  # the shortest time between frames
-BUSY_SHARE = (
-    0.1  # of the time that drawing may hold the GIL: frames against the other blocks' speed
-)
+BUSY_SHARE = 0.05  # of the time that drawing may hold the GIL: frames against other blocks' speed
 _GATHER_SECONDS = 0.01  # messages pile up for this long, since one at a time they cost far more
 # What each port keeps, in messages and in taps. The truth may be a whole stream buffer ahead.
 _KEPT_MESSAGES, _KEPT_TAPS = {"taps": 64, "truth": 4096}, 1 << 22
@@ -102,4 +100,5 @@ class channel_viewer(Guarded, gr.basic_block):
             if self._complaint != (complaint := f"cannot draw a message: {error}"):
                 self._complaint = complaint
                 self.logger.warn(complaint)
-        return max(FRAME_SECONDS, (time.thread_time() - began) / BUSY_SHARE)
+        busy = time.thread_time() - began + self.widget.paint_seconds
+        return max(FRAME_SECONDS, busy / BUSY_SHARE)
