@@ -151,7 +151,7 @@ class AdaptiveFilter(ABC):
 
     def reset(self) -> None:
         """Forget the taps and all past samples. Parameters, ``adapt`` and the counts stay."""
-        self._line = DelayLine(self._num_taps, self._num_inputs, self._history(), self._dtype)
+        self._line = self._new_line()
         self._start()
 
     def process(self, x: ArrayLike, d: ArrayLike, out: NDArray[Any] | None = None) -> NDArray[Any]:
@@ -295,6 +295,9 @@ class AdaptiveFilter(ABC):
         """Serve a kernel that stopped early. Unless a subclass knows better, it has diverged."""
         self.restarts += 1
         self._start()
+
+    def _new_line(self) -> DelayLine:
+        return DelayLine(self._num_taps, self._num_inputs, self._history(), self._dtype)
 
     def _history(self) -> int:
         """How many past samples the filter looks at."""

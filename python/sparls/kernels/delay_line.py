@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .jit import kernel, step
-from .lanes import PADDING, Planes, join, padded, planes, put
+from .lanes import PADDING, SINGLES, Planes, first, get, join, load, padded, planes, power, put, total, zeros
 
 # A sample's marks. Its error is zero if it is LOST; a filter learns only from unmarked samples.
 LOST_X, LOST_D, TAINTED = 1, 2, 4  # TAINTED: a lost x is still under the taps
 HELD = 8  # set by a filter that may come back to a sample, on those that it must not learn from
 LOST = LOST_X | LOST_D
 _LARGEST_POWER = 1e28  # above this, float32 sums of squares overflow: as good as infinite
+_RUN = 512  # samples that are checked together
 _LEAST_ROOM = 1 << 15  # samples between two returns to Python: memory against waits for the GIL
 
 
@@ -39,41 +40,65 @@ def abs2(value: Any) -> float:
     return float(np.float64(value.real) ** 2 + np.float64(value.imag) ** 2)
 
 
+@step
+def _copy_in(source: NDArray[Any], start: int, stop: int, target: Planes, at: int) -> bool:
+    """Return whether all the samples are surely finite."""
+    for n in range(start, stop):
+        put(target, at + start - n, source[np.uintp(n)])
+    sums, count = power(zeros(target)), stop - start
+    for i in range(0, count, SINGLES):
+        sums = sums + first(power(load(target, at + 1 - count + i)), count - i)
+    return bool(total(sums) < _LARGEST_POWER / 2)
+
+
+@step
+def _mark(line: Line, at: int) -> bool:
+    """Mark one sample, and zero what is not finite in it. Return whether it is lost."""
+    mark = 0
+    for here in range(at, line.num_inputs * line.span, line.span):
+        if not abs2(get(line.x, here)) < _LARGEST_POWER:
+            put(line.x, here, 0.0)
+            mark, line.tainted[0] = LOST_X, line.num_taps
+    if not abs2(get(line.d, at)) < _LARGEST_POWER:
+        put(line.d, at, 0.0)
+        mark |= LOST_D
+    line.marks[at] = mark | TAINTED * (line.tainted[0] > 0)
+    line.tainted[0] = max(line.tainted[0] - 1, 0)
+    return mark != 0
+
+
 @kernel
 def fill_delay_line(
     line: Line, at: int, x: NDArray[Any], d: NDArray[Any], start: int, stop: int
 ) -> int:
     """Copy samples ``start:stop`` in, the first at index ``at``. Return how many were lost."""
-    lost, tainted = 0, line.tainted[0]
-    for n in range(start, stop):
-        mark = 0
+    lost = 0
+    for n in range(start, stop, _RUN):
+        end, here = min(n + _RUN, stop), at + start - n
+        clean = _copy_in(d, n, end, line.d, here) and not line.tainted[0]
         for k in range(line.num_inputs):
-            put(line.x, k * line.span + at, x[k, n])
-            if not abs2(x[k, n]) < _LARGEST_POWER:
-                put(line.x, k * line.span + at, 0.0)
-                mark, tainted = LOST_X, line.num_taps
-        put(line.d, at, d[n])
-        if not abs2(d[n]) < _LARGEST_POWER:
-            put(line.d, at, 0.0)
-            mark |= LOST_D
-        lost += mark != 0
-        if tainted:
-            mark |= TAINTED
-            tainted -= 1
-        line.marks[at] = mark
-        at -= 1
-    line.tainted[0] = tainted
+            clean &= _copy_in(x[k], n, end, line.x, k * line.span + here)
+        for i in range(here + n + 1 - end, here + 1):
+            line.marks[np.uintp(i)] = 0
+        for i in range(here, here if clean else here + n - end, -1):
+            lost += _mark(line, i)
     return lost
 
 
 class DelayLine:
-    """A :class:`Line` that always holds ``history`` samples before the newest batch."""
+    """A :class:`Line` that always holds ``history`` samples before the newest batch.
 
-    def __init__(self, num_taps: int, num_inputs: int, history: int, dtype: np.dtype) -> None:
+    After the inputs, x has ``spare_rows`` for signals that a filter derives from them.
+    """
+
+    def __init__(
+        self, num_taps: int, num_inputs: int, history: int, dtype: np.dtype, spare_rows: int = 0
+    ) -> None:
+        self._rows = num_inputs + spare_rows
         self.history = padded(history) + 2 * PADDING
         self.room = max(self.history, _LEAST_ROOM)
         span = self.room + self.history
-        x, d = planes(num_inputs * span, dtype), planes(span, dtype)
+        x, d = planes(self._rows * span, dtype), planes(span, dtype)
         marks, tainted = np.zeros(span, np.uint8), np.zeros(1, np.int64)
         self.arrays = Line(x, d, marks, tainted, span, num_taps, num_inputs)
         self.newest = self.room
@@ -82,7 +107,7 @@ class DelayLine:
         """Return how many samples fit, moving the history back if none does."""
         if not self.newest:
             line = self.arrays
-            rows = [line.x[..., k * line.span :] for k in range(line.num_inputs)]
+            rows = [line.x[..., k * line.span :] for k in range(self._rows)]
             for row in (*rows, line.d, line.marks):
                 row[..., self.room : line.span] = row[..., : self.history]
             self.newest = self.room

@@ -252,6 +252,7 @@ _define(operator.truediv, lambda builder, a, b: [builder.fdiv(p, b[0]) for p in 
 muladd = _lanewise(_muladd)  # muladd(a, b, c): a b + c, fused where the target can
 conj = _lanewise(lambda builder, a: a[:1] + [builder.fneg(q) for q in a[1:]])
 power = _lanewise(_power, real=True)  # the squared magnitude
+real = _lanewise(lambda builder, a: a[:1], real=True)  # the real part
 root = _lanewise(_root)  # the square root of real lanes
 larger = _lanewise(lambda builder, a, b: [_larger(builder, a[0], b[0])])  # of real lanes
 
@@ -278,19 +279,70 @@ total = _reduction(lambda builder, a, b: builder.fadd(a, b))  # the sum over the
 largest = _reduction(_larger)  # the maximum over real lanes
 
 
+def _splice(context: Any, builder: Any, kind: Lanes, head: Any, tail: Any, count: Any) -> Any:
+    limit = _spread(builder, count, _vector_type(kind.part).count)
+    keep = builder.icmp_signed("<", limit.type([*range(limit.type.count)]), limit)
+    heads, tails = (_unpack(context, builder, kind, value, kind.part) for value in (head, tail))
+    parts = [builder.select(keep, a, b) for a, b in zip(heads, tails, strict=True)]
+    return _pack(context, builder, kind, parts)
+
+
 @intrinsic
 def first(typing: Any, lanes: Any, count: Any) -> Any:
     """``first(lanes, count)``: the same lanes, with all from ``count`` on set to zero."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = _vector_type(lanes.part)
-        limit = _spread(builder, context.cast(builder, args[1], count, types.int32), vector.count)
-        keep = builder.icmp_signed("<", limit.type([*range(vector.count)]), limit)
-        parts = _unpack(context, builder, lanes, args[0], lanes.part)
-        kept = [builder.select(keep, part, vector(None)) for part in parts]
-        return _pack(context, builder, lanes, kept)
+        limit = context.cast(builder, args[1], count, types.int32)
+        return _splice(context, builder, lanes, args[0], args[0].type(None), limit)
 
     return lanes(lanes, count), build
+
+
+@intrinsic
+def splice(typing: Any, head: Any, tail: Any, count: Any) -> Any:
+    """``splice(head, tail, count)``: the first ``count`` lanes of one, and the rest of the other."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        limit = context.cast(builder, args[2], count, types.int32)
+        return _splice(context, builder, head, args[0], args[1], limit)
+
+    return head(head, tail, count), build
+
+
+@intrinsic
+def like(typing: Any, target: Any, value: Any) -> Any:
+    """``like(planes, value)``: a scalar or a register, less its imaginary part if they are real."""
+    keeps = _is_complex(value) and target.ndim == 2
+    result = Lanes(value.part, keeps) if isinstance(value, Lanes) else _scalar_type(target.dtype, keeps)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = _unpack(context, builder, value, args[1], getattr(value, "part", target.dtype))
+        return _pack(context, builder, result, parts[: 1 + keeps])
+
+    return result(target, value), build
+
+
+def permutation(source: Callable[[int, int, int], int]) -> Any:
+    """Make ``permute(a, b, run)``, for a ``run`` that is a power of two below the count of lanes.
+
+    Lane i of its result is lane ``source(i, run, lanes)`` of a and b laid end to end.
+    """
+
+    def permute(typing: Any, a: Any, b: Any, run: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            count, result = _vector_type(a.part).count, cgutils.alloca_once_value(builder, args[0])
+            left, right = (_unpack(context, builder, a, value, a.part) for value in args[:2])
+            for case in (1 << k for k in range(count.bit_length() - 1)):
+                order = ir.VectorType(_I32, count)([source(i, case, count) for i in range(count)])
+                with builder.if_then(builder.icmp_signed("==", args[2], args[2].type(case))):
+                    pairs = zip(left, right, strict=True)
+                    parts = [builder.shuffle_vector(p, q, order) for p, q in pairs]
+                    builder.store(_pack(context, builder, a, parts), result)
+            return builder.load(result)
+
+        return a(a, b, run), build
+
+    return intrinsic(permute)
 
 
 NO_DENORMALS = 0x9FC0  # x86's default floating-point mode, plus flush-to-zero in and out

@@ -1,5 +1,24 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""AutoSparls: a sparse path tracker, with a dense filter to fall back on."""
+"""AutoSparls: a channel as a few fading paths at any delay, plus a diffuse part.
+
+    d[n] = sum_l g_l[n] x(n - tau_l) + sum_k w[k] x[n - k] + v[n]
+
+Compiled, in the order in which `stream` calls them:
+
+    gains       a Kalman filter on the gains g
+    doppler     how fast each gain fades, among the models in `fading`
+    diffuse     a Kalman filter on the taps w, whose covariance is in `uncertainty`
+    snapshots   noisy views of the whole channel, for the search
+    change      notices when the error's level changes
+    carrier     follows a carrier offset
+
+In NumPy, and ever more seldom while nothing changes, `revision` calls:
+
+    evidence    what the snapshots say, and the test of significance
+    delays      which paths there are, and their delays tau
+    handover    carries what has been learned over to the new paths
+    distortion  which nonlinear terms pay
+"""
 
 from .auto_sparls import AutoSparls
 

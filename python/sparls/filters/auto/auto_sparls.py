@@ -1,29 +1,45 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The filter with no knobs: it joins the path tracker, the dense fallback and the carrier loop."""
+"""The filter with no knobs: its public face, and the loop between its kernel and the revisions."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from ... import checks
-from ...kernels.delay_line import fill_delay_line
-from ...kernels.lanes import join, split
+from ...kernels.delay_line import DelayLine, fill_delay_line
+from ...kernels.vectors import TILE
+from ...sync.search import carrier_offset
 from ..base import AdaptiveFilter, Snapshots
-from .carrier import Carrier
-from .fallback import Fallback, Rival, dense_kinds, replay_length, term_length
-from .models import STATIC
-from .state import BLOCK, ECHO, MAX_PATHS, Log, Tracker, new_tracker
-from .tracker import DIVERGED, track
+from . import distortion, handover
+from .constants import MAX_PATHS, SPECTRUM_SAMPLES, TRUST_LIMIT
+from .fading import ORDER, STILL
+from .revision import Reviser
+from .state import DIVERGED, RUNNING, Log
+from .stream import State, auto_sparls, new_state, transform_size
 
 _STATUS = ("noise_var", "memory", "frequency_offset")
-_CONFINED = 8  # the paths that the tracker keeps while the dense filter is far ahead
-_LONGEST_REST = 5  # the wait after a fruitless audit grows fourfold, this many times at most
+_GIVEN_PATHS = 16  # more given taps than this go to the diffuse part, until a revision finds paths
+_GIVEN_DOUBT = 1e-2  # the variance of a given gain, relative to its power
+_SEARCH_SAMPLES = (128, 4096)  # the fewest and the most in a search for the carrier
 
 
 class Path(NamedTuple):
-    """One path of the channel."""
+    """One path of the channel.
+
+    Attributes
+    ----------
+    delay : float
+        In samples, with its fraction.
+    gain : complex or float
+        As the next sample will meet it.
+    power : float
+        The mean of the gain's squared magnitude.
+    doppler : float
+        The mean Doppler shift, in cycles a sample, apart from any ``frequency_offset``.
+    input : int
+        The row of x that it carries.
+    """
 
     delay: float
     gain: complex
@@ -35,8 +51,8 @@ class Path(NamedTuple):
 class AutoSparls(AdaptiveFilter):
     """A sparse recursive least-squares filter that tunes itself.
 
-    It finds the paths, the noise level, how much to shrink each gain and how fast each moves. Where
-    the channel is not sparse, it hands over to least squares on all taps.
+    It models the channel as a few fading paths at any delay, plus a diffuse part for all else. It
+    finds the paths, the noise level, and how fast each part moves.
 
     Parameters
     ----------
@@ -47,6 +63,9 @@ class AutoSparls(AdaptiveFilter):
     track_frequency : bool
         Follow a carrier offset of d against x. The error and the taps stay in the frame of d, so
         the taps turn at the offset.
+    distortion : bool
+        Also cancel DC, the mixer's image and the amplifier's distortion. ``taps`` and ``paths``
+        stay the linear part.
     num_inputs : int
         How many reference signals there are.
     dtype : numpy.complex64 or numpy.float32
@@ -57,8 +76,8 @@ class AutoSparls(AdaptiveFilter):
         "forgetting": checks.optional(checks.forgetting_factor),
         "track_frequency": checks.flag,
     }
-    _kernel = track
-    _state: Tracker
+    _kernel = auto_sparls
+    _state: State
 
     def __init__(
         self,
@@ -66,9 +85,11 @@ class AutoSparls(AdaptiveFilter):
         *,
         forgetting: float | None = None,
         track_frequency: bool = False,
+        distortion: bool = False,
         num_inputs: int = 1,
         dtype: DTypeLike = np.complex64,
     ) -> None:
+        self._distortion = checks.flag("distortion", distortion)
         super().__init__(
             num_taps, num_inputs, dtype, forgetting=forgetting, track_frequency=track_frequency
         )
@@ -76,33 +97,42 @@ class AutoSparls(AdaptiveFilter):
     @property
     def noise_var(self) -> float:
         """The power of what x cannot explain in d."""
-        return self._found()[0]
+        return self.status()["noise_var"]
 
     @property
     def memory(self) -> float:
         """How many past samples the taps rest on, in effect."""
-        return self._found()[1]
+        return self.status()["memory"]
 
     @property
     def frequency_offset(self) -> float:
         """Of d against x, in cycles a sample. It is 0 without ``track_frequency``."""
-        return self._found()[2]
+        return self.status()["frequency_offset"]
 
     @property
     def paths(self) -> list[Path]:
-        """The paths, in order of delay."""
-        taps = np.atleast_2d(self.taps)
-        found = zip(*np.nonzero(taps), taps[taps != 0].tolist(), strict=True)
-        return sorted(Path(float(k), g, abs(g) ** 2, 0.0, int(i)) for i, k, g in found)
+        """The paths in order of delay, each with ``delay``, ``gain``, ``power``, ``doppler``, ``input``."""
+        found = self._state.gains.paths[: self._state.gains.num_paths]
+        inputs, delays = np.divmod(found["position"], self.num_taps)
+        shifts = found["turning"] / np.maximum(found["power"], 1e-100) / (2 * np.pi)
+        columns = (delays, self._look().path_gains[0], found["power"], shifts, inputs.astype(int))
+        rows = zip(*(column[: len(found)].tolist() for column in columns), strict=True)
+        return sorted((Path(*row) for row in rows), key=lambda path: (path.delay, path.input))
 
-    def snapshots(self, x: Any, d: Any, out: Any, stops: Any) -> Snapshots:
-        taps, status = super().snapshots(x, d, out, stops)[:2]
-        order = np.argsort(taps == 0, axis=1, kind="stable")[:, :MAX_PATHS]
-        gains = np.take_along_axis(taps, order, 1)
-        return Snapshots(taps, status, np.count_nonzero(gains, 1), np.float32(order), gains)
+    @property
+    def distortion(self) -> bool:
+        """Whether the filter also cancels distortion. It is fixed when the filter is made."""
+        return self._distortion
+
+    def distortion_levels(self) -> dict[str, float | None]:
+        """``dc_db``, ``image_db`` and ``amplifier_db``: each one's power over the linear output's.
+
+        A kind of distortion that the filter has not found is None.
+        """
+        return distortion.levels(self._state)
 
     def status(self) -> dict[str, float]:
-        return dict(zip(_STATUS, self._found(), strict=True))
+        return dict(zip(_STATUS, self._look().status[:, 0].tolist(), strict=True))
 
     def validate(self, **changes: Any) -> dict[str, Any]:
         checked = super().validate(**changes)
@@ -111,103 +141,81 @@ class AutoSparls(AdaptiveFilter):
         return checked
 
     def configure(self, **changes: Any) -> None:
-        turned = self.taps if self._carrier else None
+        turned = self.taps if self.track_frequency else None
         super().configure(**changes)
-        if turned is not None and not self._carrier:  # the oscillator's phase goes into the taps
+        if turned is not None and not self.track_frequency:  # the phase goes into the taps
             self.taps = turned
 
+    def snapshots(self, x: ArrayLike, d: ArrayLike, out: Any, stops: ArrayLike) -> Snapshots:
+        taps, status = super().snapshots(x, d, out, stops)[:2]
+        log, self._log = self._log, self._new_log(np.zeros(0, np.int64))
+        return Snapshots(taps, status, log.path_counts, log.path_delays, log.path_gains)
+
     def reset(self) -> None:
-        self._carrier: Carrier | None = None
-        self._no_log = self._log = self._new_log(0)
+        self._log = self._new_log(np.zeros(0, np.int64))
         super().reset()
 
-    @property
-    def _size(self) -> int:
-        return self.num_inputs * self.num_taps
+    def _new_line(self) -> DelayLine:
+        history = max(transform_size(self.num_taps), 2 * self.num_taps, SPECTRUM_SAMPLES + self.num_taps)
+        spare = distortion.spare_rows(self.num_inputs) * self._distortion
+        return DelayLine(self.num_taps, self.num_inputs, history + TILE, self.dtype, spare)
 
-    def _found(self) -> tuple[float, float, float]:
-        offset = self._carrier.frequency / (2 * np.pi) if self._carrier else 0.0
-        if self._fallback and self._fallback.leads:
-            dense, forgetting = self._fallback.dense, self.forgetting or 1
-            memory = 1 / (1 - forgetting) if forgetting < 1 else dense.memory
-            return float(dense.noise_var), float(memory), float(offset)
-        s = self._state.scalars[0]
-        return float(s["noise_var"]), float(s["memory"]), float(offset)
-
-    def _history(self) -> int:
-        return self.num_taps + replay_length(self._size) + 2 * ECHO
-
-    def _new_log(self, count: int) -> Log:
-        taps = np.zeros((count, self._size), self.dtype)
-        return Log(np.zeros(count, np.int64), taps, np.zeros((len(_STATUS), count)))
+    def _new_log(self, stops: NDArray[np.int64], taps: NDArray[Any] | None = None) -> Log:
+        count = len(stops)
+        return Log(
+            stops,
+            np.zeros((count, self.num_inputs * self.num_taps), self.dtype) if taps is None else taps,
+            np.zeros((len(_STATUS), count)),
+            np.zeros(count, np.int64),
+            np.zeros((count, MAX_PATHS), np.float32),
+            np.zeros((count, MAX_PATHS), self.dtype),
+        )
 
     def _load_kernels(self) -> None:
-        """Compile all that a stream may call for, so that it never has to wait."""
         line, stream = self._line.arrays, np.zeros(1, self.dtype)
         self._fill = fill_delay_line.entry(line, 0, stream[None], stream, 0, 0)
-        arguments = (self._state, line, 0, stream, 0, 0, True, self._log)
-        self._run = track.known(self.dtype, *arguments)
-        for kind in dense_kinds(self._size):
-            kind((1, 1), self.dtype).run(line, 0, stream, 0, 0)
-        if self.dtype.kind == "c":
-            Carrier(self._line)
+        self._run = auto_sparls.known(self.dtype, self._state, line, 0, stream, 0, 0, True, self._log)
 
-    def _new_state(self) -> Tracker:
-        self._fallback: Fallback | None = None
-        self._failed_audits = 0
-        state = new_tracker(self.num_taps, self.num_inputs, self.dtype)
-        state.scalars["watching"] = True
-        state.scalars["audit_at"] = state.scalars["rest_until"] = max(256, self._size // 2)
-        return state
+    def _new_state(self) -> State:
+        self._reviser, self._search_at = Reviser(self._line, self._distortion), _SEARCH_SAMPLES[0]
+        return new_state(self.num_taps, self.num_inputs, self.dtype)
 
     def _tune(self) -> None:
-        s, f = self._state.scalars, self._state.kalman
-        if bool(s["fixed"]) != (self.forgetting is not None):
-            for slopes in (f.s, f.sg, f.gs, f.ss):
-                slopes[...] = 0
-            self._state.paths["model"], s["moving"] = STATIC, False
-        s["fixed"], s["forgetting"] = self.forgetting is not None, self.forgetting or 1
-        s["growth"] = 1  # until the next block sets it
-        if self._fallback:
-            self._fallback.forgetting = self.forgetting
-        if self.track_frequency != (self._carrier is not None):
-            self._carrier = Carrier(self._line) if self.track_frequency else None
+        t = self._state
+        t.shared["growth"] = 1 / self.forgetting if self.forgetting else 0
+        if self.forgetting:
+            t.gains.paths["model"] = STILL
+        carrier = t.carrier.scalars[0]
+        if self.track_frequency and not carrier["on"]:
+            t.carrier.steps[0], t.carrier.phasors[0], carrier["turn"] = 1, 1, 1
+        t.doppler.scalars["turned"] *= carrier["on"]
+        carrier["on"] = self.track_frequency
+
+    def _look(self) -> Log:
+        """What the filter holds now."""
+        log, shared = self._new_log(np.zeros(1, np.int64)), self._state.shared[0]
+        logged, shared["logged"] = shared["logged"], 0
+        self._run(self._state, self._line.arrays, 0, log.taps[0], 0, 0, True, log)
+        shared["logged"] = logged
+        return log
 
     def _read_taps(self) -> NDArray[Any]:
-        taps = self._resting_taps()
-        return (taps * self._carrier.phasor()).astype(self.dtype) if self._carrier else taps
-
-    def _resting_taps(self) -> NDArray[Any]:
-        """The leader's taps, without the carrier offset."""
-        if self._fallback and self._fallback.leads:
-            return self._fallback.dense.taps().astype(self.dtype)
-        return self._path_taps()
-
-    def _path_taps(self) -> NDArray[Any]:
-        t, count = self._state, self._state.scalars["count"][0]
-        taps = np.zeros((self.num_inputs, t.scan.row), self.dtype)
-        gains = join(t.kalman.g[..., :count]) * (1 - t.motion.doubt[:count])
-        taps.ravel()[t.paths["tap"][:count]] = gains * (np.abs(gains) < 1e38)  # fit for float32
-        return taps[:, : self.num_taps]
+        return np.asarray(self._look().taps[0])
 
     def _write_taps(self, taps: NDArray[Any]) -> None:
-        t, s = self._state, self._state.scalars
-        if self._carrier:
-            taps = taps / self._carrier.phasor()
-            self._carrier.forget_taps()
-        inputs, delays = np.nonzero(taps)
-        if len(delays) > len(t.paths) // 2 and len(delays) > 16:
-            self._fallback = Fallback(self._line, self.dtype, self.forgetting, taps)
-            s["watching"] = False
+        t, line, positions = self._state, self._line.arrays, np.flatnonzero(taps)
+        if len(positions) > _GIVEN_PATHS:
+            handover.set_diffuse_taps(t, line, taps.ravel())
+            t.diffuse.scalars["audible"], t.diffuse.scalars["trust"] = True, TRUST_LIMIT
             return
-        paths = t.paths[: len(delays)]
-        paths["tap"], paths["lag"] = inputs * t.scan.row, inputs * self._line.arrays.span
-        paths["tap"] += delays
-        paths["lag"] += delays
-        paths["delay"], paths["model"] = delays, STATIC
-        t.scan.idle[paths["tap"]] = 0
-        split(taps[inputs, delays], t.kalman.g)
-        s["count"] = s["seeded"] = len(delays)
+        given, count = taps.ravel()[positions], len(positions)
+        paths, shapes = handover.placed(positions.astype(float), line)
+        paths["power"] = np.abs(given.astype(complex)) ** 2 + 1e-100
+        paths["needed"] = 1 / (_GIVEN_DOUBT * paths["power"])
+        state, covariance = np.zeros((ORDER, count), given.dtype), np.zeros((ORDER, count) * 2)
+        state[0], covariance[0, :, 0] = given, np.diag(_GIVEN_DOUBT * paths["power"])
+        belief = handover.Belief(paths, shapes, state, covariance, np.eye(count))
+        self._state = handover.install(t, belief, np.full(count, -1))
 
     def _trace(
         self,
@@ -217,94 +225,46 @@ class AutoSparls(AdaptiveFilter):
         stops: NDArray[np.int64],
         taps: NDArray[Any],
     ) -> dict[str, NDArray[np.float64]]:
-        self._log = log = Log(stops, taps, np.zeros((len(_STATUS), len(stops))))
-        self._state.scalars["logged"] = 0
+        self._log = self._new_log(stops, taps)
+        self._state.shared["logged"] = 0
         try:
             self.process(x, d, error)
-        finally:
-            self._log = self._no_log
-        return dict(zip(_STATUS, log.status, strict=True))
+        except BaseException:
+            self._log = self._new_log(stops[:0])
+            raise
+        return dict(zip(_STATUS, self._log.status, strict=True))
 
     def _advance(self, at: int, error: NDArray[Any], start: int, stop: int, adapt: bool) -> int:
-        carrier, log = self._carrier, self._log
-        if not carrier:
-            return self._filter(at, error, start, stop, adapt)
-        stop = min(stop, start + carrier.left)
-        carrier.before(at, stop - start)
-        n = start
-        while n < stop:
-            n = self._filter(at - (n - start), error, n, stop, adapt)
-        carrier.after(error, start, stop - start)
-        rows = slice(*np.searchsorted(log.stops, [start, stop], "right"))
-        log.taps[rows] *= carrier.phasor(stop - log.stops[rows])[:, None]
-        log.status[2, rows] = self.frequency_offset
-        if not carrier.left:
-            last_at, hushed = at + 1 - (stop - start), bool(self._state.scalars["hushed"][0])
-            if carrier.review(last_at, self._resting_taps(), self._dependence(), hushed):
-                self._restart()
-            self._amend_log(stop, self._read_taps)
-        return stop
+        done = start
+        while True:
+            line = self._line.arrays
+            done = self._run(self._state, line, at - (done - start), error, done, stop, adapt, self._log)
+            shared = self._state.shared[0]
+            if shared["wake"] == RUNNING:
+                return done
+            if shared["wake"] == DIVERGED:
+                self.restarts += 1
+                self._start()
+                self._state.shared["logged"] = shared["logged"]
+            else:
+                shared["wake"], newest = RUNNING, at + 1 - (done - start)
+                self._state = self._reviser.revise(self._state, newest)
+                if self.track_frequency:
+                    self._search_carrier(newest)
 
-    def _filter(self, at: int, error: NDArray[Any], start: int, stop: int, adapt: bool) -> int:
-        """Run the tracker, and the dense filter if it is awake, until one of them needs a look."""
-        s, fallback, log = self._state.scalars[0], self._fallback, self._log
-        if fallback:
-            stop = min(stop, start + fallback.left)
-            if s["logged"] < len(log.stops):
-                stop = min(stop, int(log.stops[s["logged"]]))
-        done: int = self._run(self._state, self._line.arrays, at, error, start, stop, adapt, log)
-        if not (fallback or s["wake"]):
-            return done
-        last_at = at + 1 - (done - start)
-        if fallback:
-            fallback.run(at, error, start, done)
-        if s["wake"] == DIVERGED:
-            error[start:done][~np.isfinite(error[start:done])] = 0
-            self.restarts += 1
-            self._restart()
-        elif not fallback:
-            self._wake(last_at)
-        elif not fallback.left:
-            paused = bool(s["paused"] * BLOCK > self.num_taps)
-            rival = Rival(self._path_taps(), self._dependence(), bool(s["coloured"]), paused)
-            was_troubled = fallback.dense.troubled
-            if not fallback.review(last_at, rival):
-                self._rest(fallback)
-            # A tracker that explains little of d cannot notice a change by itself.
-            s["shaken"] = fallback.leads and fallback.dense.troubled and not was_troubled
-            confined = self._fallback and fallback.confines
-            s["room"] = min(len(self._state.paths), _CONFINED if confined else MAX_PATHS)
-        self._amend_log(done, self._resting_taps)
-        return done
-
-    def _restart(self) -> None:
-        logged = self._state.scalars["logged"]
-        self._start()
-        self._state.scalars["logged"] = logged
-
-    def _amend_log(self, done: int, taps: Callable[[], NDArray[Any]]) -> None:
-        """The kernel knows only the tracker's side of a stop that it has just recorded."""
-        log, row = self._log, self._state.scalars["logged"][0] - 1
-        if 0 <= row < len(log.stops) and log.stops[row] == done:
-            log.taps[row], log.status[:, row] = taps().ravel(), self._found()
-
-    def _dependence(self) -> float:
-        s = self._state.scalars[0]
-        return float(s["colour"] * s["tails"])
-
-    def _wake(self, at: int) -> None:
-        s = self._state.scalars[0]
-        s["wake"] = s["watching"] = False
-        # While the delay line fills, each path that the input reaches is an upset, but no change.
-        since = s["upset_at"] if s["upset_at"] > 2 * self._size + 256 else 0
-        count = min(int(s["clock"] - max(since - 32, 0)), replay_length(self._size))
-        self._fallback = Fallback(self._line, self.dtype, self.forgetting)
-        self._fallback.catch_up(at, count, self._dependence())
-
-    def _rest(self, fallback: Fallback) -> None:
-        s, term = self._state.scalars[0], term_length(self._size)
-        self._failed_audits = 1 if fallback.has_led else min(self._failed_audits + 1, _LONGEST_REST)
-        s["audit_at"] = s["clock"] + term * 4**self._failed_audits
-        s["rest_until"] = s["clock"] + term * (2 ** (self._failed_audits - 1) - 1)
-        s["audit_noise"], s["audit_diffuse"] = s["noise_var"], max(s["diffuse"], 1)
-        s["watching"], self._fallback = True, None
+    def _search_carrier(self, at: int) -> None:
+        """While the filter explains little of d, look for an offset that it cannot follow."""
+        t, shared = self._state, self._state.shared[0]
+        bank = t.snapshots.scalars[0]
+        count = int(min(bank["filled"] * bank["period"], _SEARCH_SAMPLES[1]))
+        is_lost = 2 * shared["noise_var"] * TILE * shared["tiles"] > shared["d_level"]
+        if not is_lost or count < _SEARCH_SAMPLES[0] or shared["clock"] < self._search_at:
+            return
+        self._search_at = shared["clock"] + count
+        x, errors, _ = self._line.recall(at, count + self.num_taps - 1)
+        offset = carrier_offset(x, errors[-count:])
+        if offset is not None and abs(offset) * count > (1 if t.gains.num_paths else 0.1):
+            frequency = t.carrier.scalars["frequency"][0] + 2 * np.pi * offset
+            self._start()
+            self._state.shared["logged"] = shared["logged"]
+            self._state.carrier.scalars["frequency"] = frequency

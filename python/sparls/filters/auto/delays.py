@@ -1,0 +1,197 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Which paths there are, and their delays: Newtonised orthogonal matching pursuit on snapshots.
+
+With A the paths' pulses as columns, snapshot k is ``s_k = R A g_k`` plus noise. Its gains are
+``g_k = G^-1 A^T s_k``, where ``G = A^T R A``, and the delays maximise ``sum_k w_k g_k^H G g_k``.
+
+:func:`pursue` admits a path where what is left of the snapshots is both more than noise and a
+peak above the diffuse floor. It then refines all delays, and drops paths that no longer show.
+
+A *position* is a delay, plus the filter's length times the number of its input.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...kernels.pulse import REACH, WIDTH, pulses
+from .constants import (
+    FLOOR_CELLS,
+    KEEP_EVIDENCE,
+    MAX_PATHS,
+    MOVE_EVIDENCE,
+    NEWTON_STEPS,
+    STANDS_OUT,
+)
+from .evidence import Evidence, evidence, threshold
+
+Array = NDArray[Any]
+
+_SLACK = 3  # samples that a delay may move in one refinement
+_LEAST_RIDGE = 1e-7  # on G: the snapshots come from single precision
+_QUARTILE = np.log(4 / 3)  # the lower one of the power of a Rayleigh gain, over its mean
+
+
+class Window:
+    """The snapshots and R, on just the taps round some positions."""
+
+    def __init__(self, data: Evidence, positions: Array, ceiling: float) -> None:
+        self.data, size = data, data.source.size
+        near = positions.astype(np.intp)[:, None] + np.arange(1 - REACH - _SLACK, REACH + _SLACK + 2)
+        self.taps = np.unique(near.clip(0, size - 1))
+        self.correlation = data.source.among(self.taps)
+        self.matched = data.matched[:, self.taps]
+        # The ridge is the prior that no gain exceeds the whole channel's.
+        self.ridge = max(1 / (data.weights.max() * ceiling), _LEAST_RIDGE)
+
+    def pulses(self, positions: Array) -> Array:
+        """A, then its derivatives by the delays: a row for each, and a column for each tap."""
+        length, count = self.data.source.num_taps, len(positions)
+        delays = positions % length
+        firsts, weights = pulses(delays, length)
+        starts = np.searchsorted(self.taps, positions.astype(np.intp)) + 1
+        result = np.zeros((2, count, len(self.taps) + 2 * WIDTH))
+        result[:, np.arange(count)[:, None], starts[:, None] + np.arange(REACH, REACH + WIDTH)] = weights
+        return result.reshape(2 * count, -1)[:, WIDTH:-WIDTH]
+
+
+class Fit:
+    """The gains of paths at given positions, and how the fit would gain from moving them."""
+
+    def __init__(self, window: Window, positions: Array) -> None:
+        self.window, self.positions, count = window, positions, len(positions)
+        basis = window.pulses(positions).astype(complex)
+        self._gram = basis @ window.correlation @ basis.T
+        self._projections = window.matched @ basis.T
+        self.pulses, self.gram = basis[:count].real, self._gram[:count, :count]
+        self.inverse = np.linalg.inv(self.gram + window.ridge * np.eye(count))
+        self.variances = self.inverse.diagonal().real  # of a gain, in a snapshot of weight 1
+        self.gains = self._projections[:, :count] @ self.inverse.T  # (snapshot, path)
+        self._weighted = self.gains.conj() * window.data.weights[:, None]
+        self.likelihood = float(np.sum(self._weighted * self._projections[:, :count]).real)
+
+    def derivatives(self) -> tuple[Array, Array]:
+        """Half the likelihood's gradient by the delays, and Gauss and Newton's half Hessian."""
+        count = len(self.positions)
+        cross = self._gram[count:, :count]
+        left = self._projections[:, count:] - self.gains @ cross.T
+        schur = self._gram[count:, count:] - cross @ self.inverse @ cross.conj().T
+        hessian = (schur * (self._weighted.T @ self.gains)).real
+        return np.sum(self._weighted * left, axis=0).real, hessian
+
+    def powers(self) -> Array:
+        """Each path's T, for each size of group."""
+        return self.window.data.powers(self.gains) / self.variances
+
+
+def _newton(fit: Fit, damping: float) -> tuple[Array, float]:
+    """A step of the delays, and the likelihood that it promises."""
+    gradient, hessian = fit.derivatives()
+    prior = 1 / fit.window.data.source.resolution**2  # a delay is within a cell of where it is
+    move = np.linalg.solve(hessian + np.diag(damping * hessian.diagonal() + prior), gradient)
+    return move, float(move @ gradient)
+
+
+def _on_samples(fit: Fit) -> Fit:
+    """Put each path on a sample, unless the snapshots say that it is between two."""
+    data, whole = fit.window.data, np.rint(fit.positions)
+    signal = 1 - len(data.weights) / np.maximum(fit.powers()[0], len(data.weights))
+    loss = data.freedom * fit.derivatives()[1].diagonal() * ((fit.positions - whole) * signal) ** 2
+    positions = np.where(loss < MOVE_EVIDENCE, whole, fit.positions)
+    return fit if np.array_equal(positions, fit.positions) else Fit(fit.window, positions)
+
+
+def refine(data: Evidence, positions: Array, ceiling: float) -> Fit:
+    """The best delays near these, by Levenberg and Marquardt. They stay unless that is more than noise."""
+    fit, damping = Fit(Window(data, positions, ceiling), positions), 0.0
+    move, promise = _newton(fit, damping)
+    if evidence(promise, len(positions) / 2 / data.freedom, data.freedom) < MOVE_EVIDENCE:
+        return fit
+    first = positions // data.source.num_taps * data.source.num_taps
+    low = np.maximum(first, positions - _SLACK)
+    high = np.minimum(first + data.source.num_taps - 1, positions + _SLACK)
+    for _ in range(NEWTON_STEPS):
+        move /= max(1, 2 * np.abs(move).max() / data.source.resolution)
+        trial = Fit(fit.window, np.clip(fit.positions + move, low, high))
+        if trial.likelihood > fit.likelihood:
+            fit, damping = trial, damping / 10
+        else:
+            damping = max(10 * damping, 1e-3)
+        move, promise = _newton(fit, damping)
+        if promise < 1:
+            break
+    return _on_samples(fit)
+
+
+def leftover(data: Evidence, fit: Fit | None) -> tuple[Array, Array]:
+    """For a new path on each tap: its T at each size of group, and its regressor's new share."""
+    if fit is None:
+        novelty = data.source.diagonal + _LEAST_RIDGE
+        return data.powers(data.matched) / novelty, novelty
+    columns = np.zeros((len(fit.positions), data.source.size))
+    columns[:, fit.window.taps] = fit.pulses
+    columns = data.source.times(columns)
+    known = np.sum((fit.inverse.T @ columns) * columns.conj(), axis=0).real
+    novelty = np.maximum(data.source.diagonal - known, 0) + fit.window.ridge
+    return data.powers(data.matched - fit.gains @ columns) / novelty, novelty
+
+
+def _diffuse_floor(data: Evidence, powers: Array) -> Array | float:
+    """The mean excess of T round each tap, from a quartile that a few paths do not move."""
+    source = data.source
+    if source.size <= source.resolution * MAX_PATHS / 2:  # paths can span the whole channel
+        return 0.0
+    blocks = max(min(int(source.size / source.resolution / FLOOR_CELLS), 8), 1)
+    width = source.size // blocks
+    parts = powers[:, : blocks * width].reshape(len(powers), blocks, width)
+    quartiles = np.partition(parts, width // 4)[..., width // 4]
+    quartiles[:, :-1] = np.maximum(quartiles[:, :-1], quartiles[:, 1:])  # a tail follows its onset
+    floor = np.maximum(quartiles - data.groups.counts, 0) / _QUARTILE
+    return np.asarray(floor[:, np.minimum(np.arange(source.size) // width, blocks - 1)])
+
+
+def _candidate(data: Evidence, powers: Array, ceiling: float) -> int | None:
+    """The tap with the most evidence of a new path, if that passes every test."""
+    excess = powers - data.groups.counts
+    is_peak = excess > threshold(data.source.size, STANDS_OUT) * _diffuse_floor(data, powers)
+    is_possible = excess < ceiling * data.weight
+    strongest = np.where(is_peak & is_possible, powers, 0)
+    scores = data.of(strongest.max(axis=1, keepdims=True))
+    level = scores.argmax()
+    return int(strongest[level].argmax()) if scores[level] > threshold(powers.size) else None
+
+
+def _prune(fit: Fit, needed: Array, ceiling: float) -> tuple[Fit | None, Array]:
+    """Drop, weakest first, the paths that should show by now and do not. Return which stay."""
+    data, kept = fit.window.data, np.arange(len(needed))
+    while True:
+        scores = np.where(needed[kept] <= data.weight, data.of(fit.powers()).max(axis=0), np.inf)
+        if scores.min() > KEEP_EVIDENCE:
+            return fit, kept
+        stays = np.arange(len(kept)) != scores.argmin()
+        kept = kept[stays]
+        if not len(kept):
+            return None, kept
+        fit = refine(data, fit.positions[stays], ceiling)
+
+
+def pursue(data: Evidence, positions: Array, needed: Array, ceiling: float) -> tuple[Fit | None, Array, Array]:
+    """Revise the paths. Return their fit, which old path each is or -1, and the T that is left.
+
+    ``needed`` is the weight of snapshots from which each old path must show, or go.
+    """
+    origins = np.arange(len(positions))
+    fit = refine(data, positions, ceiling) if len(positions) else None
+    needed = np.append(needed, 0)  # for the origin -1
+    for _ in range(MAX_PATHS // 2):
+        if fit is not None:
+            fit, kept = _prune(fit, needed[origins], ceiling)
+            origins = origins[kept]
+        powers, _ = leftover(data, fit)
+        tap = _candidate(data, powers, ceiling) if len(origins) < MAX_PATHS else None
+        if tap is None:
+            break
+        fit = refine(data, np.append(fit.positions if fit else [], tap), ceiling)
+        origins = np.append(origins, -1)
+    return fit, origins, powers
