@@ -203,9 +203,7 @@ templates:
         % if str(algorithm) == 'auto':
                 forgetting=${auto_forgetting},
                 track_frequency=${track_frequency if str(type) == 'complex' else False},
-        % if str(distortion) != 'False':
                 distortion=${distortion},
-        % endif
         % elif str(algorithm) == 'sparls':
                 forgetting=${forgetting},
                 gamma=${gamma},

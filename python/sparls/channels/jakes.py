@@ -24,7 +24,7 @@ from ..kernels.lanes import (
     total,
     zeros,
 )
-from .pulse import REACH, pulse
+from ..kernels.pulse import WIDTH, pulses
 
 # Sinusoids a path. More bring the magnitudes closer to Rayleigh (0.4% off at 32), and cost time.
 RAYS = 32
@@ -33,7 +33,7 @@ RESCALE_INTERVAL = 1 << 16
 # The longest channel: far beyond any filter's length, yet refused before it exhausts memory.
 MAX_TAPS = 1 << 20
 _WEAKEST_DB = -300  # a path further below the strongest is raised to this, to stay in range
-_PULSE_ROW = padded(2 * REACH)
+_PULSE_ROW = padded(WIDTH)
 _NEWTON_STEPS = 12  # enough for double precision from any start
 
 
@@ -142,8 +142,8 @@ class JakesChannel:
         """The true taps that the next sample will meet."""
         paths, taps = self._paths, np.zeros(self.num_taps + _PULSE_ROW, np.complex64)
         width = paths.lengths.max()
-        pulses = paths.pulses[: self.num_paths * _PULSE_ROW].reshape(-1, _PULSE_ROW)[:, :width]
-        np.add.at(taps, paths.first_taps[:, None] + np.arange(width), self.gains[:, None] * pulses)
+        shapes = paths.pulses[: self.num_paths * _PULSE_ROW].reshape(-1, _PULSE_ROW)[:, :width]
+        np.add.at(taps, paths.first_taps[:, None] + np.arange(width), self.gains[:, None] * shapes)
         return taps[: self.num_taps]
 
     def process(self, x: ArrayLike) -> np.ndarray:
@@ -218,16 +218,17 @@ def _planes(values: np.ndarray) -> Planes:
 
 
 def _new_paths(delays: np.ndarray, powers: np.ndarray, phases: np.ndarray, num_taps: int) -> _Paths:
+    firsts, (weights, _) = pulses(delays, num_taps)
     first_taps, lengths = np.zeros((2, len(delays)), np.int64)
-    pulses = np.zeros((len(delays), _PULSE_ROW), np.float32)
-    for p, delay in enumerate(delays):
-        first_taps[p], weights = pulse(delay, num_taps)
-        lengths[p], pulses[p, : len(weights)] = len(weights), weights
+    shapes = np.zeros((len(delays), _PULSE_ROW), np.float32)
+    for p, row in enumerate(weights):  # without the zeros at its ends, a whole delay is one tap
+        first_taps[p], row = firsts[p] + np.flatnonzero(row)[0], np.trim_zeros(row)
+        lengths[p], shapes[p, : len(row)] = len(row), row
     magnitudes = np.sqrt(powers / RAYS)
     rays = _planes(magnitudes[:, None] * np.exp(1j * phases))
     ring = 1 << (num_taps + _PULSE_ROW).bit_length()
     line = planes(2 * ring, np.complex64)
-    return _Paths(rays, rays, magnitudes, first_taps, lengths, _planes(pulses), line, ring)
+    return _Paths(rays, rays, magnitudes, first_taps, lengths, _planes(shapes), line, ring)
 
 
 @step
@@ -237,7 +238,7 @@ def _delayed(paths: _Paths, p: int, at: int) -> complex:
     if paths.lengths[p] == 1:
         return get(paths.line, first)
     sums = zeros(paths.line)
-    for k in range(0, 2 * REACH, SINGLES):
+    for k in range(0, WIDTH, SINGLES):
         sums = sums + load(paths.line, first + k) * load(paths.pulses, p * _PULSE_ROW + k)
     return total(sums)
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import checks
+from ..kernels.pulse import REACH, pulses
 from .jakes import JakesChannel
-from .pulse import REACH, pulse
 from .waveforms import Ofdm, SingleCarrier
 
 
@@ -82,9 +82,9 @@ class LinkSignals(NamedTuple):
     def path_inputs(self) -> np.ndarray:
         """x as each path delays it, of shape (paths, samples): the inputs of an oracle."""
         rows = np.zeros((len(self.delays), len(self.x)), np.complex64)
-        for row, delay in zip(rows, self.delays, strict=True):
-            first, weights = pulse(delay, int(delay) + REACH + 1)
-            row[first:] = np.convolve(self.x, weights)[: len(row[first:])]
+        firsts, (weights, _) = pulses(self.delays, int(self.delays.max()) + REACH + 1)
+        for row, first, pulse in zip(rows, firsts, weights, strict=True):
+            row[first:] = np.convolve(self.x, pulse)[: len(row[first:])]
         return rows
 
     def score_db(self, error: np.ndarray) -> float:

@@ -54,10 +54,7 @@ class Sounder:
     """
 
     def __init__(self, num_taps: int, max_delay: int = 16384, *, distortion: bool = False) -> None:
-        options: dict[str, Any] = (
-            {"distortion": True} if checks.flag("distortion", distortion) else {}
-        )
-        self.filter = AutoSparls(num_taps, **options)
+        self.filter = AutoSparls(num_taps, distortion=distortion)
         self.max_delay: int = checks.whole(1, MAX_DELAY)("max_delay", max_delay)
         size = self.filter.num_taps
         self._training = _TRAINING + 8 * size

@@ -75,9 +75,6 @@ class channel_viewer(Guarded, gr.basic_block):
         time.sleep(_GATHER_SECONDS)
         self._gather()
 
-    def on_stop(self) -> None:
-        self._gather()  # the scheduler may end this block with the last messages still queued
-
     def _gather(self) -> None:
         for name, kept in self._kept.items():
             key, take = pmt.intern(name), self.gateway.delete_head_nowait
@@ -89,6 +86,9 @@ class channel_viewer(Guarded, gr.basic_block):
     def _tick(self) -> float:
         """Draw the latest message if it is new, and return the seconds until the next call."""
         began = time.thread_time()
+        with self.idle() as idle:
+            if idle:  # the scheduler ends this block with the first publisher that ends
+                self._gather()
         estimates, truths = list(self._kept["taps"]), list(self._kept["truth"])
         try:
             pair = latest_pair(estimates, truths) if estimates else None
