@@ -1,43 +1,61 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Time and peak memory of `sparls estimate` on short and long recordings, and its accuracy.
+"""The accuracy, time and memory of `sparls estimate`. --write renews a table in docs/results.md.
 
-python benchmarks/captures.py stream [MILLIONS ...]    # needs 12 bytes of disk a sample
-python benchmarks/captures.py sweep [CASES]
 python benchmarks/captures.py recordings FOLDER
-python benchmarks/captures.py example                  # renews the walk-through in the docs
+python benchmarks/captures.py links [SEEDS]
+python benchmarks/captures.py speed FOLDER             # the folder that holds room-sweep
+python benchmarks/captures.py scenes [CASES]
+python benchmarks/captures.py stream [MILLIONS ...]    # needs 12 bytes of disk a sample
+python benchmarks/captures.py picture                  # renews docs/images/report.png
 """
 
 import argparse
 import json
 import multiprocessing
 import os
-import re
-import shutil
-import subprocess
 import sys
 import tempfile
 import time
-from collections import defaultdict
-from functools import partial
 from pathlib import Path
 
 import numpy as np
+from entrants import Liquid
 from gnuradio import sparls
-from machine import describe
+from gnuradio.sparls.channels import LINKS, draw_link
 from pages import DOCS, replace_section
+from PIL import Image
 from scipy import fft
+from workload import make_workload
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from synthetic_captures import Scene, noise, paths_are_true, random_scene
 
-PAGE = DOCS / "captures.md"
 COMMAND = [sys.executable, "-c", "from gnuradio.sparls.cli import main; raise SystemExit(main())"]
-# REF, RX and the rate; the window and offset given to least squares; the residual to reach.
+# REF and RX; the most that may be left with the taps held.
 RECORDINGS = {
-    "amplifier": ("tx.cf32", "rx.cf32", 800e6, (-8, 32), 0, -26.5),
-    "usrp-qpsk": ("tx.cf32", "rx.cf32", 1e6, (-16, 32), 70.8, -16),
-    "speaker-mic": ("test_lpb.wav", "test_mic.wav", 16e3, (2545, 2048), 0, -25),
+    "amplifier": ("tx.cf32", "rx.cf32", -25.8),
+    "usrp-qpsk": ("tx.cf32", "rx.cf32", -20.2),
+    "speaker-mic": ("test_lpb.wav", "test_mic.wav", -29.2),
+    "room-sweep": ("sweep.wav", "room.wav", -27),
 }
+# What a user would write for a sweep: read, deconvolve and plot.
+SCIPY_SCRIPT = """
+import sys
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import fft
+from scipy.io import wavfile
+x, d = (wavfile.read(path)[1].astype(float) for path in sys.argv[1:3])
+size = fft.next_fast_len(len(x) + len(d))
+lines = fft.rfft(x, size)
+power = abs(lines) ** 2
+h = fft.irfft(fft.rfft(d, size) * lines.conj() / (power + 1e-6 * power.mean()))
+h = h[abs(h).argmax() - 256 :][:16384]
+figure = Figure()
+for axis, values in zip(figure.subplots(2), (h, fft.rfft(h))):
+    axis.plot(20 * np.log10(abs(values)))
+figure.savefig(sys.argv[3])
+"""
 SCENE = Scene(delay=12_345, snr_db=20, offset=0.0123, ppm=20, dc=0.1, band=0.8)
 # REF repeats after PERIOD samples, so RX can be looked up in a table with FINE points a sample.
 PERIOD, FINE = 1 << 20, 16
@@ -78,43 +96,45 @@ def measure(length: int) -> tuple[float, float, float, dict]:
         writer.start()
         writer.join()
         files = [f"{folder}/ref.cs8", f"{folder}/rx.cs8", "--out", f"{folder}/out"]
-        quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
-        start = time.perf_counter()
-        command = [*COMMAND, "estimate", *files]
-        _, status, usage = os.wait4(
-            os.posix_spawn(command[0], command, os.environ, file_actions=quiet), 0
-        )
-        wall = time.perf_counter() - start
-        if status:
-            sys.exit("sparls estimate failed")
-        summary = json.loads((folder / "out" / "summary.json").read_text())
-    return wall, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024, summary
+        wall, used, memory = run([*COMMAND, "estimate", *files])
+        return wall, used, memory, json.loads((folder / "out" / "summary.json").read_text())
+
+
+def run(command: list[str]) -> tuple[float, float, float]:
+    """Return a command's wall and processor seconds, and its peak megabytes."""
+    quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
+    start = time.perf_counter()
+    child = os.posix_spawn(command[0], command, os.environ, file_actions=quiet)
+    _, status, usage = os.wait4(child, 0)
+    if status:
+        sys.exit(f"{' '.join(command[3:])} failed")
+    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
 def stream(millions: list[str]) -> tuple[list[str], bool]:
     measure(100_000)  # Compiles the filter, if that is still to do.
-    lines = ["| Samples | Wall time | Processor time | Peak memory | Residual | Drift found |"]
-    lines.append("| --- | --- | --- | --- | --- | --- |")
-    rows = []
+    lines, rows = header("Samples", "Processor time", "Peak memory", "Residual", "Drift"), []
     for size in map(int, millions or [20, 200]):
-        wall, used, memory, summary = measure(size * 10**6)
+        _, used, memory, summary = measure(size * 10**6)
         rows.append((used / size, memory, summary["residual_db"]))
-        lines.append(
-            f"| {size} million | {wall:.0f} s | {used:.0f} s | {memory:.0f} MB "
-            f"| {summary['residual_db']:.1f} dB | {summary['clock_ppm']:.2f} ppm |"
-        )
+        figures = f"{used:.0f} s", f"{memory:.0f} MB", f"{summary['residual_db']:.1f} dB"
+        lines.append(row(f"{size} million", *figures, f"{summary['clock_ppm']:.2f} ppm"))
     slowing, growth, _ = np.divide(rows[-1], rows[0])
-    lines.append(
-        f"\nLast over first: processor time a sample {slowing:.2f}, peak memory {growth:.2f}. "
-        f"The true drift is {SCENE.ppm} ppm.\nOn {describe()}."
-    )
-    exact = max(row[2] for row in rows) < SCENE.floor_db + 1.5
+    exact = max(figures[2] for figures in rows) < SCENE.floor_db + 1.5
     return lines, slowing < 1.25 and growth < 1.5 and exact
 
 
-def sweep(cases: list[str]) -> tuple[list[str], bool]:
-    scores = defaultdict(list)
-    for seed in range(int(cases[0]) if cases else 200):
+def row(*cells: object) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def header(*names: str) -> list[str]:
+    return [row(*names), row(*["---"] * len(names))]
+
+
+def scenes(cases: list[str]) -> tuple[list[str], bool]:
+    scores = []
+    for seed in range(int(cases[0]) if cases else 100):
         scene = random_scene(seed)
         ref, rx, added = scene.make()
         summary = sparls.estimate_channel(ref, rx, loop=bool(scene.period)).summary
@@ -122,86 +142,139 @@ def sweep(cases: list[str]) -> tuple[list[str], bool]:
         found = [slip["dropped"] for slip in summary["slips"]]
         slips = found == [dropped for _, dropped in sorted(scene.drops)]
         paths = scene.has_exact_paths and paths_are_true(scene, summary)
-        scores[scene.snr_db].append((excess, paths, scene.has_exact_paths, slips))
+        scores.append((excess, paths, scene.has_exact_paths, slips))
         if excess > 1.5 or paths < scene.has_exact_paths or not slips:
             print(f"missed, at {excess:.2f} dB: {scene}", flush=True)
-    lines = [
-        "| SNR | Cases | Residual over the noise, mean | Worst | Slips right "
-        "| Paths exact, of those with white REF and no drift |",
-        "| --- | --- | --- | --- | --- | --- |",
-    ]
-    met = True
-    for snr, rows in sorted(scores.items()):
-        excess, paths, judged, slips = np.array(rows, float).T
-        lines.append(
-            f"| {snr:.0f} dB | {len(rows)} | {excess.mean():.2f} dB | {excess.max():.2f} dB "
-            f"| {slips.sum():.0f} | {paths.sum():.0f} of {judged.sum():.0f} |"
+    excess, paths, judged, slips = np.array(scores, float).T
+    lines = header("Cases", "Residual over the noise, mean", "Worst", "Slips right", "Paths exact")
+    exact = f"{paths.sum():.0f} of {judged.sum():.0f}"
+    lines.append(
+        row(
+            len(excess),
+            f"{excess.mean():.2f} dB",
+            f"{excess.max():.2f} dB",
+            int(slips.sum()),
+            exact,
         )
-        met &= excess.max() <= 1.5 and paths.sum() == judged.sum()
-    return lines, met
+    )
+    return lines, excess.max() <= 1.5 and paths.sum() == judged.sum()
 
 
 def recordings(folder: list[str]) -> tuple[list[str], bool]:
     if not folder:
         sys.exit(f"name the folder that holds {', '.join(RECORDINGS)}")
-    lines = ["| Recording | Taps | Residual | Taps held | Least squares | Offset |"]
-    lines.append("| --- | --- | --- | --- | --- | --- |")
-    met = True
-    for name, (ref, rx, rate, window, offset, target) in RECORDINGS.items():
-        files = [sparls.read_capture(Path(folder[0], name, file)) for file in (ref, rx)]
-        summary = sparls.estimate_channel(*files, rate=rate).summary
-        x, d = (file.samples - file.samples.mean() for file in files)
-        d = d * np.exp(-2j * np.pi * offset / rate * np.arange(len(d))) if offset else d
-        lines.append(
-            f"| {name} | {summary['num_taps']} | {summary['residual_db']:.1f} dB "
-            f"| {summary['frozen_residual_db']:.1f} dB "
-            f"| {least_squares_db(x, d, *window):.1f} dB ({window[1]} taps) "
-            f"| {summary['frequency_offset_hz']:.1f} Hz |"
-        )
-        met &= summary["residual_db"] <= target
+    lines, met = header("Recording", "Method", "Taps", "Residual", "Taps held"), True
+    jobs = [(name, False) for name in RECORDINGS]
+    for name, distortion in [jobs[0], ("amplifier", True), *jobs[1:]]:
+        *files, target = RECORDINGS[name]
+        paths = [Path(folder[0], name, file) for file in files]
+        found = sparls.estimate_channel(*paths, distortion=distortion).summary
+        figures = (f"{found[key]:.1f} dB" for key in ("residual_db", "frozen_residual_db"))
+        method = found["method"].replace("_", " ") + ", `--distortion`" * distortion
+        lines.append(row(name, method, found["num_taps"], *figures))
+        met &= found["frozen_residual_db"] <= target
     return lines, met
 
 
-def least_squares_db(x: np.ndarray, d: np.ndarray, delay: int, count: int) -> float:
-    """Fit one filter to the first half, and score it on the second."""
-    x, d = (x, d[delay:]) if delay > 0 else (x[-delay:], d)
-    d = d[count - 1 : len(x)].astype(np.result_type(d, float))
-    rows = np.lib.stride_tricks.sliding_window_view(x.astype(d.dtype), count)[: len(d)]
-    half, gram, cross = len(d) // 2, 0, 0
-    for at in range(0, half, 4096):
-        part = np.array(rows[at : min(at + 4096, half)])
-        gram, cross = gram + part.conj().T @ part, cross + part.conj().T @ d[at : at + len(part)]
-    y = np.convolve(x, np.linalg.solve(gram, cross)[::-1], "valid")[: len(d)]
-    return 10 * np.log10(np.var((d - y)[half:]) / np.var(d[half:]))
+def judge_link(name: str, seed: int, samples: int | None = None) -> tuple[list[float], dict]:
+    """The residual over the noise, the worst delay's error, and the false paths and corrections."""
+    link, (x, d, clean, delays) = LINKS[name], draw_link(name, 30, seed, samples)
+    found, late = sparls.estimate_channel(x, d).summary, np.s_[len(d) // 2 :]
+    excess = found["residual_db"] - 10 * np.log10(np.var((d - clean)[late]) / np.var(d[late]))
+    listed, gains = np.array([[p["delay_samples"], p["gain_db"]] for p in found["paths"]]).T
+    apart, levels = np.abs(np.subtract.outer(delays, listed)), np.array(link.powers_db)
+    neighbour = np.sort(np.abs(np.subtract.outer(delays, delays)))[:, 1]
+    judged = (levels >= levels.max() - 15) & (neighbour >= 1 / link.waveform.bandwidth)
+    false = (apart.min(axis=0) >= 0.5 / link.waveform.bandwidth) & (gains > gains.max() - 25)
+    invented = "dc" in found["corrections"] or abs(found["clock_ppm"]) >= 1 or found["slips"]
+    return [excess, apart.min(axis=1)[judged].max(), false.sum() + bool(invented)], found
 
 
-def example(_: list[str]) -> tuple[list[str], bool]:
-    """Follow docs/captures.md with a simulated RTL-SDR, and keep the picture."""
-    page = PAGE.read_text("utf-8")
-    paths = {0: 0.4j, 6: 1, 19: -0.3, 58: 0.1 + 0.1j}
-    radio = Scene(length=2_000_000, delay=3210, paths=paths, snr_db=25, period=8192, ppm=30)
-    radio.offset, radio.dc, radio.drops = -30e-6 * 915e6 / 2e6, 0.02, ((1_300_000, 1500),)
+def links(seeds: list[str]) -> tuple[list[str], bool]:
+    lines = header(
+        "Link", "Residual over the noise", "Delay error", "False", "Doppler spread error"
+    )
+    met = True
+    for name, link in LINKS.items():
+        runs = np.array(
+            [judge_link(name, seed)[0] for seed in range(int(seeds[0]) if seeds else 10)]
+        )
+        (excess, delay, _), false, spread = runs.max(axis=0), int(runs[:, 2].sum()), 0.0
+        if link.doppler:
+            paths = judge_link(name, 0, int(50 / link.doppler))[1]["paths"]
+            least = max(path["gain_db"] for path in paths) - 15
+            ratios = [
+                p["doppler_spread"] * 2**0.5 / link.doppler for p in paths if p["gain_db"] > least
+            ]
+            spread = np.abs(np.subtract(ratios, 1)).max()
+        lines.append(
+            row(
+                name,
+                f"{excess:.2f} dB",
+                f"{delay:.3f}",
+                false,
+                f"{spread:.0%}" * bool(link.doppler),
+            )
+        )
+        print(lines[-1], file=sys.stderr, flush=True)
+        met &= excess < 1 and delay < 0.1 and not false and spread < 0.2
+    return lines, met
+
+
+def speed(folder: list[str]) -> tuple[list[str], bool]:
+    lines, ratios = header("Input", "`sparls estimate`", "Peer", "Ratio"), []
     with tempfile.TemporaryDirectory() as scratch:
-        run = partial(subprocess.run, cwd=scratch, check=True, stdout=subprocess.PIPE, text=True)
-        run([sys.executable, "-c", re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0]])
-        rx = radio.make(np.fromfile(f"{scratch}/ref.cf32", np.complex64))[1]
-        np.rint(127.5 + 100 * rx.view(np.float32)).astype("u1").tofile(f"{scratch}/rx.cu8")
-        printed = run([*COMMAND, *re.findall(r"sparls (estimate ref.*)", page)[0].split()]).stdout
-        shutil.copy(f"{scratch}/report/report.png", DOCS / "images" / "report.png")
-    return ["```", printed.strip(), "```"], True
+
+        def compare(name: str, files: list[str], peer: float) -> None:
+            command = [*COMMAND, "estimate", *files, "--out", f"{scratch}/out"]
+            own = min(run(command)[1] for _ in range(2))  # the first may compile
+            ratios.append(own / peer)
+            lines.append(row(name, f"{own:.1f} s", f"{peer:.1f} s", f"{own / peer:.2f}"))
+
+        for name in ("LTE ETU 300 Hz", "hilly terrain"):
+            files = [f"{scratch}/{role}.cf32" for role in ("ref", "rx")]
+            for path, samples in zip(files, draw_link(name, 30, 0, 4_000_000), strict=False):
+                samples.tofile(path)
+            liquid = Liquid("eqlms", make_workload(LINKS[name].num_taps, 4, 100_000))
+            compare(name, files, liquid.run(4_000_000).seconds)
+        for path in folder:
+            files = [str(Path(path, "room-sweep", file)) for file in RECORDINGS["room-sweep"][:2]]
+            script = [
+                sys.executable,
+                "-W",
+                "ignore",
+                "-c",
+                SCIPY_SCRIPT,
+                *files,
+                f"{scratch}/h.png",
+            ]
+            compare("room-sweep", files, min(run(script)[1] for _ in range(2)))
+    return lines, max(ratios[:2]) <= 1 and ratios[-1] <= 5
+
+
+def picture(_: list[str]) -> tuple[list[str], bool]:
+    """The picture in docs/recordings.md: a fading link, with an offset and one overflow."""
+    name = "shallow water"
+    x, d, _, _ = draw_link(name, 30, 0, 300_000)
+    d = np.delete(d * np.exp(0.01j * np.arange(len(d))), np.s_[200_000:201_500])
+    with tempfile.TemporaryDirectory() as scratch:
+        report = sparls.estimate_channel(x, d, rate=LINKS[name].sample_rate, out=scratch)
+        drawn = Image.open(f"{scratch}/report.png").convert("RGB")
+        drawn.quantize(128).save(DOCS / "images" / "report.png", optimize=True)
+    return [str(report)], True
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (stream, sweep, recordings, example)}
+    jobs = {job.__name__: job for job in (recordings, links, speed, scenes, stream, picture)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("job", choices=list(jobs))
     parser.add_argument("values", nargs="*")
-    parser.add_argument("--docs", action="store_true", help="put the table in docs/captures.md")
+    parser.add_argument("--write", action="store_true", help="put the table in docs/results.md")
     args = parser.parse_args()
     table, passed = jobs[args.job](args.values)
     print(*table, sep="\n")
-    if args.docs or args.job == "example":
-        replace_section(PAGE, args.job, "\n".join(table))
+    if args.write and args.job != "picture":
+        replace_section(DOCS / "results.md", f"estimate-{args.job}", "\n".join(table))
     sys.exit(not passed)

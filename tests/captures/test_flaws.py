@@ -4,6 +4,7 @@
 import numpy as np
 import pytest
 from gnuradio.sparls import JakesChannel, align, estimate_channel
+from gnuradio.sparls.channels import draw_link
 from synthetic_captures import Scene, noise, paths_are_true, resampled
 
 RNG = np.random.default_rng
@@ -90,6 +91,16 @@ def test_a_slip_in_fading_is_found_near_its_sample():
     rx = JakesChannel(64, 3, 2e-4, 0.01, 0).process(np.resize(ref, 30_000))
     alignment = align(ref, np.delete(rx, np.s_[15_817:15_847]), loop=True)
     assert alignment.slips == [(pytest.approx(15_817, abs=64), 30)]
+
+
+@pytest.mark.parametrize(
+    ("name", "seed", "at", "count"),
+    [("shallow water", 1, 60_000, 1500), ("DVB-T SFN", 5, 141_445, 1006)],
+)
+def test_a_slip_keeps_its_size_when_another_path_is_the_strongest_after_it(name, seed, at, count):
+    ref, rx, _, _ = draw_link(name, 30, seed, 200_000)
+    slips = align(ref, np.delete(rx, np.s_[at : at + count])).slips
+    assert slips == [(pytest.approx(at, abs=64), count)]
 
 
 @pytest.mark.parametrize("ppm", [0, 60])

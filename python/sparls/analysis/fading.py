@@ -9,7 +9,7 @@ from scipy import fft
 from ..sync.clock_fit import timing_errors
 from ..sync.spectra import power
 from .least_squares import Excerpts, Fit
-from .window import Correlator
+from .window import delay_profile
 
 PIECE = 512  # samples over which a delay or a gain is taken as constant: noise against smearing
 _PATHS = 8  # the strongest lags, which stand for the channel
@@ -46,8 +46,8 @@ def strongest_lags(data: Excerpts, window: range) -> np.ndarray:
     """The lags in and around a window that have the most power, whether they fade or not."""
     low, high = window.start - _BEYOND, window.stop + _BEYOND
     lags = range(max(low, data.lags.start), min(high, data.lags.stop))
-    profile = power(Correlator(Excerpts(data.input(lags), data.d, data.mask, lags))(data.d)[0])
-    return lags.start + np.argsort(profile.sum(axis=0))[-_PATHS:]
+    profile = delay_profile(Excerpts(data.input(lags), data.d, data.mask, lags))
+    return lags.start + np.argsort(profile)[-_PATHS:]
 
 
 def is_fading(data: Excerpts, found: Fit, lags: np.ndarray) -> bool:

@@ -44,6 +44,11 @@ class Correlator:
         return lags, variances + 1e-4 * variances.max() + np.float32(1e-30)
 
 
+def delay_profile(data: Excerpts) -> np.ndarray:
+    """The power of the whitened correlation at each lag, summed over the excerpts."""
+    return power(Correlator(data)(data.d)[0]).sum(axis=0)
+
+
 def choose_window(
     data: Excerpts, start: Fit | None = None, *, moving: bool = True, each_row: bool = False
 ) -> Fit:

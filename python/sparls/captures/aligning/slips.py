@@ -18,15 +18,17 @@ import numpy as np
 from ...analysis.band import Band
 from ...analysis.least_squares import Fit, convolve, fit
 from ...analysis.paths import find_paths
+from ...analysis.window import delay_profile
 from ...sync.phase_fit import Phase
 from ...sync.spectra import moving_mean, power, welch
-from .alignment import Alignment, Segment
+from .alignment import Alignment, Sample, Segment
 
-_WIDEST, _AROUND = 2048, 96  # the largest jump that may be a pair of paths; lags seen beyond it
+_FARTHEST, _STRONG = 1024, 0.03  # lags from the strongest path, and power over its, of the others
+_AROUND = 96  # lags beyond those in which weak paths are compared too
 _ROWS, _NEAREST = 6, 24  # excerpts fitted on each side, and the nearest blocks that they span
 _EXCERPT = 1024  # samples in each at the least: noise against fading
 _MOST = 8  # paths that are compared
-_NEARLY_ALL = 0.6  # of them
+_MOST_OF, _MARGIN = 0.6, 0.3  # a share of them, and the part of one that decides a vote
 _COMPARED = 1 << 15  # samples on each side of a jump on which a response is fitted and tried
 _STILL = 0.05  # the share of RX that it may leave, to be trusted more than the paths
 _SAME = 0.15  # by how much two estimates of one path's delay differ, in units of the resolution
@@ -43,7 +45,7 @@ def verify(alignment: Alignment) -> None:
         before = kept[-1]
         after.delay += moved
         jump = _shortest(after.delay - before.delay, alignment.period)
-        size = jump if abs(jump) > _WIDEST else _best_jump(alignment, before, after, jump)
+        size = _best_jump(alignment, before, after, jump)
         after.delay += size - jump
         moved += size - jump
         if size == 0 and abs(jump) > 0.5:
@@ -116,45 +118,49 @@ def prune(alignment: Alignment) -> None:
 
 
 def _best_jump(alignment: Alignment, before: Segment, after: Segment, jump: float) -> float:
-    """The shift that takes the most paths of ``before`` to those of ``after``. None wins a tie."""
+    """The shift that takes the most paths of ``before`` to those of ``after``. Zero wins a tie."""
     if abs(jump) <= 0.5:  # only the phase stepped
         return jump
-    count = int(min(abs(jump) + 2 * _AROUND, alignment.period))
-    lags = range(round(jump / 2) - count // 2, round(jump / 2) - count // 2 + count)
-    old, resolution = _paths_near(alignment, before, lags, -1)
-    new = _paths_near(alignment, replace(after, delay=after.delay - jump), lags, 1)[0]
+    old, resolution = _paths_near(alignment, before, -1)
+    new = jump + _paths_near(alignment, after, 1)[0]
     shifts = _shortest(np.subtract.outer(new, old).ravel(), alignment.period)
     blur = min(_SAME * resolution, abs(jump) / 3)
 
     def votes(shift: float) -> float:
+        """How many pairs of an old and a new path lie this far apart."""
         return float(np.exp(-0.5 * (_shortest(shifts - shift, alignment.period) / blur) ** 2).sum())
 
     # In fading the follower's jump may be off by the distance between two paths. Of many shifts
-    # one lines up a few paths by chance, so a rival must line up nearly all.
-    close = [jump, *shifts[np.abs(shifts - jump) < min(resolution, abs(jump) - 0.5)]]
-    best, rival = max(close, key=votes), max(shifts, key=votes, default=jump)
-    if votes(rival) > max(votes(best) + 0.5, _NEARLY_ALL * max(len(old), len(new)), 1.5):
-        best = rival
-    if votes(0) > max(votes(best) - 0.3, 0.5):
-        return 0.0
-    return float(best) if votes(best) > votes(jump) + 0.3 else jump
+    # one lines up a few paths by chance, so one that is far from that jump must line up most.
+    most = max(_MOST_OF * min(len(old), len(new)), 1.5)
+    rivals = [shift for shift in shifts if abs(shift - jump) < resolution or votes(shift) > most]
+    best = max([jump, *rivals], key=lambda shift: votes(shift) - _MARGIN * (shift != jump))
+    return 0.0 if votes(0) > max(votes(best) - _MARGIN, 0.5) or abs(best) < 0.5 else float(best)
 
 
-def _paths_near(
-    alignment: Alignment, segment: Segment, lags: range, side: int
-) -> tuple[np.ndarray, float]:
+def _paths_near(alignment: Alignment, segment: Segment, side: int) -> tuple[np.ndarray, float]:
     """The delays of the paths near the start (+1) or end (-1) of a segment, and the resolution."""
-    length = segment.stop - segment.start
-    size = min(max(alignment.span, _EXCERPT, 4 * len(lags)), length)
-    if size < 2 * len(lags):
+    own = replace(alignment, segments=[segment])
+
+    def excerpts(lags: range) -> Sample:
+        size = min(max(alignment.span, _EXCERPT, 4 * len(lags)), segment.length)
+        room = min(segment.length - size, _NEAREST * alignment.block)
+        steps = np.linspace(0, room, min(room // size + 1, _ROWS)).astype(int)
+        starts = segment.start + steps if side > 0 else segment.stop - size - steps
+        return own.excerpts([(0, at) for at in starts], size, lags)
+
+    count = int(min(2 * _FARTHEST, alignment.period))
+    wide = range(-(count // 2), count - count // 2)
+    profile = delay_profile(excerpts(wide))
+    strong = wide.start + np.flatnonzero(profile > _STRONG * profile.max() + 4 * np.median(profile))
+    low, high = strong.min(initial=0) - _AROUND, strong.max(initial=0) + _AROUND
+    lags = range(max(low, wide.start), min(high, wide.stop))
+    if segment.length < 2 * len(lags):
         return np.zeros(0), 1.0
-    room = min(length - size, _NEAREST * alignment.block)
-    steps = np.linspace(0, room, min(room // size + 1, _ROWS)).astype(int)
-    starts = segment.start + steps if side > 0 else segment.stop - size - steps
-    data = replace(alignment, segments=[segment]).excerpts([(0, at) for at in starts], size, lags)
+    data = excerpts(lags)
     found, spectrum = fit(data, lags, each_row=True), welch(data.x, 256)
-    band = Band.of(spectrum, alignment.period)
-    noise = found.noise_var / (size * spectrum.mean() + 1e-30) / np.sqrt(len(starts))
+    band, (rows, size) = Band.of(spectrum, alignment.period), data.d.shape
+    noise = found.noise_var / (size * spectrum.mean() + 1e-30) / np.sqrt(rows)
     return lags.start + find_paths(found.h, band, noise, most=_MOST).delays, band.resolution
 
 
