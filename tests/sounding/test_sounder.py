@@ -28,7 +28,7 @@ def sound(x, d, num_taps=64, max_delay=6000, chunk=10**9):
         found, fields = sounder.process(d[start : start + n], error[start : start + n], stops)
         rows.append({**fields, "taps": found.taps})
     fields = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
-    return SimpleNamespace(error=error[:start], paths=sounder.filter.paths, **fields)
+    return SimpleNamespace(error=error[:start], **fields)
 
 
 @settings(max_examples=5)
@@ -39,7 +39,7 @@ def test_it_reaches_the_noise_under_any_delay_offset_and_drift(delay, offset, pp
     assert run.locked[30:].all()
     assert run.frequency_offset[-1] == pytest.approx(offset, abs=1e-6)
     assert run.clock_ppm[-1] == pytest.approx(ppm, abs=1.5)
-    strongest = max(run.paths, key=lambda path: path.power).delay
+    strongest = np.abs(run.taps[-1]).argmax()
     true = delay + 0.3 + ppm * 1e-6 * 1000 * len(run.delay)
     assert run.delay[-1] + strongest == pytest.approx(true, abs=0.75)
 
@@ -65,6 +65,12 @@ def test_it_recovers_and_is_unlocked_meanwhile(event):
     assert excess_db(run.error[AT + 20_000 : AT + 35_000]) < 1.5
     assert run.locked[10 : AT // 1000].all() and run.locked[AT // 1000 + 20 :].all()
     assert not run.locked[AT // 1000] and not run.taps[~run.locked].any()
+
+
+def test_it_follows_phase_noise():
+    walk = np.cumsum(2e-3 * np.random.default_rng(0).standard_normal(len(CLEAN)))
+    run = sound(X, noisy(CLEAN * np.exp(1j * walk)))
+    assert run.locked[20:].all() and excess_db(run.error[50_000:]) < 2
 
 
 def test_more_noise_becomes_the_new_normal():

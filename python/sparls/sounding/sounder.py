@@ -23,7 +23,7 @@ from ..sync.ambiguity import threshold
 from ..sync.drift_tracker import DriftTracker
 from ..sync.oscillator import mix
 from ..sync.resampler import resample
-from ..sync.spectra import power
+from ..sync.spectra import colour, power
 from ..sync.window import MARGIN, MissedPaths, WindowMonitor, place
 from .front_end import FrontEnd
 from .lock_detector import FRAME, LockDetector
@@ -54,7 +54,8 @@ class Sounder:
     """
 
     def __init__(self, num_taps: int, max_delay: int = 16384, *, distortion: bool = False) -> None:
-        self.filter = AutoSparls(num_taps, distortion=distortion)
+        # Its own carrier loop takes the phase noise, which is too quick for the drift tracker.
+        self.filter = AutoSparls(num_taps, track_frequency=True, distortion=distortion)
         self.max_delay: int = checks.whole(1, MAX_DELAY)("max_delay", max_delay)
         size = self.filter.num_taps
         self._training = _TRAINING + 8 * size
@@ -69,6 +70,7 @@ class Sounder:
         self._least_error = math.inf  # since the last look for a path outside the window
         self._disturbed = False  # at the last check, though still locked
         self._due, self._error_sum = _FIRST_CHECK, 0j
+        self._dc_colour = 1.0  # the error's density at DC, over its mean density
         mix(resample(np.zeros(1, np.complex64), 0, 1, 1), 0)  # compile now, and not in the stream
 
     @property
@@ -208,7 +210,8 @@ class Sounder:
     def _track(self, now: int) -> None:
         front, loops = self._front, self._loops
         count = now - self._checked
-        stepped = abs(self._error_sum) ** 2 > _DC_STEP * count * self._lock.error_power
+        variance = count * self._lock.error_power * self._dc_colour  # of the error's sum
+        stepped = abs(self._error_sum) ** 2 > _DC_STEP * variance
         front.dc += self._error_sum / (count if stepped else min(now - self._started, _DC_MEMORY))
         if self._lock.error_power > _CREEP * self._least_error:
             self._monitor.hurry()
@@ -260,7 +263,9 @@ class Sounder:
         x_mean, d_mean = _mean(x), _mean(d)
         f.reset()
         self._prime(x[:size] - x_mean, d[:size] - d_mean)
-        f.process(x[size:] - x_mean, d[size:] - d_mean)
+        error = f.process(x[size:] - x_mean, d[size:] - d_mean)
+        front.restore(error, start)
+        self._dc_colour = max(colour(error)[0], 1.0)
         left = np.full(len(d), d_mean - f.taps.sum() * x_mean, np.complex64)
         front.restore(left, start - size)
         front.dc += _mean(left)
