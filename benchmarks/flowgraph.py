@@ -1,74 +1,122 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""What the estimator block costs beside ``process``, on the standard links. Run it when idle.
+"""The estimator block's speed: beside ``process`` on the links, and on real recordings.
 
-The block sends a thousand messages a second to a subscriber. Both start from a fresh filter.
+Every run starts from a fresh filter, and has a subscriber to its messages.
 """
 
 import argparse
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import numpy as np
 import pmt
+from entrants import ENTRANTS, YARDSTICK
 from gnuradio import blocks, gr, pdu, sparls
-from gnuradio.sparls.channels import LINKS, LinkSignals, draw_link
+from gnuradio.sparls.channels import LINKS, draw_link
 from machine import describe
 from pages import DOCS, replace_section
+from workload import make_workload
 
-PERIOD = 2_000_000  # the samples of a link, which repeat
+PERIOD = 2_000_000  # the samples of a run, or of a link that repeats
 NAMES = ["LTE EVA 70 Hz", "LTE ETU 300 Hz", "hilly terrain", "TV Brazil A", "DVB-T SFN"]
+# The reference, the received signal, the taps, the delay of tap 0, and the carrier offset.
+RECORDINGS = {
+    "amplifier": ("tx.cf32", "rx.cf32", 32, -8, 0),
+    "usrp-qpsk": ("tx.cf32", "rx.cf32", 32, -16, 70.8e-6),
+    "speaker-mic": ("test_lpb.wav", "test_mic.wav", 2048, 2545, 0),
+}
 Clock = Callable[[], float]
 
 
-def array_rate(link: LinkSignals, taps: int, periods: int, clock: Clock) -> float:
+def array_rate(x: np.ndarray, d: np.ndarray, taps: int, periods: int, clock: Clock) -> float:
     """Samples a second of ``process``."""
-    f, error = sparls.AutoSparls(taps), np.zeros_like(link.d)
+    f, error = sparls.AutoSparls(taps, dtype=d.dtype), np.ones_like(d)
     began = clock()
     for _ in range(periods):
-        f.process(link.x, link.d, error)
-    return periods * PERIOD / (clock() - began)
+        f.process(x, d, error)
+    return periods * len(d) / (clock() - began)
 
 
-def block_rate(link: LinkSignals, taps: int, periods: int, clock: Clock, interval: int) -> float:
-    """Samples a second of a whole flowgraph."""
-    flowgraph, size = gr.top_block(), gr.sizeof_gr_complex
-    block = sparls.estimator(sparls.AutoSparls(taps), interval)
-    x, d = (blocks.vector_source_c(samples.tolist(), True) for samples in (link.x, link.d))
-    flowgraph.connect(x, (block, 0), blocks.null_sink(size))
-    flowgraph.connect(d, blocks.head(size, periods * PERIOD), (block, 1))
+def block_rate(
+    x: np.ndarray, d: np.ndarray, taps: int, count: int, clock: Clock, interval: int
+) -> float:
+    """Samples a second of a whole flowgraph, which loops x and d."""
+    flowgraph, size = gr.top_block(), d.itemsize
+    block = sparls.estimator(sparls.AutoSparls(taps, dtype=d.dtype), interval)
+    source = blocks.vector_source_c if np.iscomplexobj(d) else blocks.vector_source_f
+    flowgraph.connect(source(x.tolist(), True), (block, 0), blocks.null_sink(size))
+    flowgraph.connect(source(d.tolist(), True), blocks.head(size, count), (block, 1))
     flowgraph.msg_connect(block, "taps", pdu.pdu_filter(pmt.intern("none"), pmt.PMT_T), "pdus")
     began = clock()
     flowgraph.run()
-    return periods * PERIOD / (clock() - began)
+    return count / (clock() - began)
+
+
+def yardstick_rate(taps: int) -> float:
+    run = ENTRANTS[YARDSTICK](make_workload(taps, 1, 1 << 16)).run(20_000_000 // taps)
+    return run.samples / run.seconds
+
+
+def medians(rounds: list[list[float]]) -> Iterator[float]:
+    return map(statistics.median, zip(*rounds, strict=True))
+
+
+def links(args: argparse.Namespace) -> Iterator[str]:
+    yield "| Link | `process`, MS/s | Block, MS/s | Ratio |\n| --- |" + " ---: |" * 3
+    for name in args.links:
+        link, rounds = draw_link(name, 30, 0, PERIOD), []
+        job = link.x, link.d, LINKS[name].num_taps
+        for _ in range(args.rounds):
+            arrays = array_rate(*job, args.periods, args.clock)
+            block = block_rate(*job, args.periods * PERIOD, args.clock, round(arrays / 1000))
+            rounds.append([arrays / 1e6, block / 1e6, block / arrays])
+        yield "| {} | {:.1f} | {:.1f} | {:.2f} |".format(name, *medians(rounds))
+
+
+def aligned(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
+    *files, _, delay, offset = RECORDINGS[name]
+    x, d = (np.asarray(sparls.read_capture(folder / name / file).samples) for file in files)
+    if offset:
+        d = (d * np.exp(-2j * np.pi * offset * np.arange(len(d)))).astype(d.dtype)
+    x, d = x[max(-delay, 0) :], d[max(delay, 0) :]
+    return x[: len(d)], d[: len(x)]
+
+
+def recordings(args: argparse.Namespace) -> Iterator[str]:
+    yield "| Recording | Taps | Block, MS/s | Times liquid-dsp's LMS |\n| --- |" + " ---: |" * 3
+    for name, (_, _, taps, _, _) in RECORDINGS.items():
+        x, d = aligned(args.recordings, name)
+        rounds = []
+        for _ in range(args.rounds):
+            block = block_rate(x, d, taps, PERIOD, args.clock, 16384)
+            rounds.append([block / 1e6, block / yardstick_rate(taps)])
+        yield "| `{}` | {:,} | {:.1f} | {:.1f} |".format(name, taps, *medians(rounds))
 
 
 def main() -> None:
+    parts = {"links": links, "recordings": recordings}
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--links", nargs="+", choices=LINKS, default=NAMES)
-    parser.add_argument("--periods", type=int, default=5, help="a run's length, in 2e6 samples")
+    parser.add_argument("--recordings", type=Path, help="the folder with the real recordings")
+    parser.add_argument("--periods", type=int, default=5, help="a link's length, in 2e6 samples")
     parser.add_argument("--rounds", type=int, default=5, help="interleaved runs of each kind")
     parser.add_argument("--cpu", action="store_true", help="count all threads' processor time")
-    parser.add_argument("--write", action="store_true", help="put the table in docs/results.md")
+    parser.add_argument("--write", action="store_true", help="put the tables in docs/results.md")
     args = parser.parse_args()
-    clock = time.process_time if args.cpu else time.perf_counter
-
-    lines = ["| Link | `process`, MS/s | Block, MS/s | Ratio |", "| --- |" + " ---: |" * 3]
-    print(*lines, sep="\n")
-    for name in args.links:
-        job, rounds = (
-            (draw_link(name, 30, 0, PERIOD), LINKS[name].num_taps, args.periods, clock),
-            [],
-        )
-        for _ in range(args.rounds):
-            arrays = array_rate(*job)
-            block = block_rate(*job, round(arrays / 1000))
-            rounds.append([arrays / 1e6, block / 1e6, block / arrays])
-        arrays, block, ratio = map(statistics.median, zip(*rounds, strict=True))
-        lines.append(f"| {name} | {arrays:.1f} | {block:.1f} | {ratio:.2f} |")
-        print(lines[-1], flush=True)
-    if args.write:
-        replace_section(DOCS / "results.md", "flowgraph", "\n".join([*lines, f"\n{describe()}."]))
+    args.clock = time.process_time if args.cpu else time.perf_counter
+    for name in args.only:
+        if name == "recordings" and not args.recordings:
+            continue
+        lines = []
+        for line in parts[name](args):
+            lines.append(line)
+            print(line, flush=True)
+        if args.write:
+            lines += [f"\n{describe()}."] * (name == "links")
+            replace_section(DOCS / "results.md", f"flowgraph-{name}", "\n".join(lines))
 
 
 if __name__ == "__main__":
