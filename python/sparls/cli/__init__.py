@@ -6,6 +6,7 @@ chosen one is imported. It reports a user's mistake by raising ValueError or OSE
 """
 
 import argparse
+import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -25,6 +26,8 @@ _INTERRUPTED = 128 + signal.SIGINT  # The shell's exit status for Ctrl-C.
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one subcommand and return its exit status."""
+    # Read when NumPy loads. The matrices here are small, and further threads would only spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     argv = list(sys.argv[1:] if argv is None else argv)
     parser = argparse.ArgumentParser(prog="sparls", description="Sparse adaptive filters.")
     parser.add_argument("--version", action="version", version=f"gr-sparls {__version__}")
