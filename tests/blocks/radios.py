@@ -9,10 +9,10 @@ PATHS = {0.3: 0.8, 11.7: 0.5j, 28.2: -0.3 + 0.1j}
 NOISE = 1e-3
 
 
-def band_limited(n, seed=0):
-    """Unit-power noise in 60% of the band."""
-    spectrum = np.fft.fft(noise(n, seed)) * (np.abs(np.fft.fftfreq(n)) < 0.3)
-    return np.fft.ifft(spectrum / 0.6**0.5).astype(np.complex64)
+def band_limited(n, seed=0, share=0.6):
+    """Unit-power noise in a share of the band."""
+    spectrum = np.fft.fft(noise(n, seed)) * (np.abs(np.fft.fftfreq(n)) < share / 2)
+    return np.fft.ifft(spectrum / share**0.5).astype(np.complex64)
 
 
 def receive(x, delay=0, offset=0.0, ppm=0.0, paths=PATHS):

@@ -83,6 +83,7 @@ def every_estimator():
     for algorithm, kind in KINDS:
         name, live = f"{algorithm}_{kind}", {key: v[0] for key, v in LIVE[algorithm].items()}
         settings = {"num_taps": 4, "num_inputs": 2, "taps_stream": True, "decimation": 2, **live}
+        settings["distortion"] = kind == "complex"
         controls = {"adapt": "adapt", "reset": "reset", "initial_taps": "[1] * 8"}
         add(name, "sparls_estimator", type=kind, algorithm=algorithm, **settings, **controls)
         add(f"{name}_source", "blocks_vector_source_x", type=kind, vector="[0] * 10", repeat=False)
@@ -179,6 +180,7 @@ def test_every_algorithm_runs_and_follows_its_variables(built, monkeypatch):
         for name, _, value in LIVE[algorithm].values():
             getattr(flowgraph, f"set_{name}")(value)
             assert f.parameters[name] == value
+    assert flowgraph.auto_complex.filter.distortion and not flowgraph.auto_float.filter.distortion
     flowgraph.set_reset(True)
     assert not flowgraph.rls_float.taps().any()
     assert flowgraph.custom.taps() == pytest.approx([0.2, 0.18, 0.16, 0.14])

@@ -42,6 +42,15 @@ def test_rx_time_bridges_an_overflow_beyond_max_delay_and_tags_pass(chunk):
     assert [at for at, _, _ in result.tags[0]] == [0, 0, 0, 100, 30_000]
 
 
+def test_with_distortion_the_transmitters_image_and_compression_are_no_noise():
+    x = band_limited(100_000, share=0.25)
+    mixed = x + 0.05 * x.conj()
+    d = noisy(receive(mixed * (1 - 0.05 * np.abs(mixed) ** 2), 300, 0.01, 30))
+    linear, full = (run(sparls.sounder(64, distortion=on), [x, d]) for on in (False, True))
+    assert excess_db(linear.outputs[0][60_000:]) > 6
+    assert excess_db(full.outputs[0][60_000:]) < 1
+
+
 def test_rx_freq_brings_the_full_search_forward():
     d = np.r_[D[:30_000], noisy(receive(X, -500, -0.04, 50))[30_000:]]
     tags = {1: [tag(0, "rx_freq", 1e9), tag(30_000, "rx_freq", 2e9)]}
