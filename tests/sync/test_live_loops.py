@@ -6,7 +6,7 @@ import pytest
 from blocks.flowgraphs import noise
 from blocks.radios import band_limited, noisy, receive
 from gnuradio.sparls.sync.acquisition import band_offset
-from gnuradio.sparls.sync.drift_tracker import DriftTracker, Rate, measure_motion
+from gnuradio.sparls.sync.drift_tracker import DriftTracker, Rate, measure_motion, measure_slide
 from gnuradio.sparls.sync.history import History
 from gnuradio.sparls.sync.power_meter import PowerMeter
 from gnuradio.sparls.sync.window import MARGIN, find_missed_paths, place
@@ -40,6 +40,14 @@ def test_the_power_meter_carries_on_across_calls_and_skips_nan():
 def test_motion_is_exact_for_a_channel_that_only_turns_and_slides(turn, slide):
     motion = measure_motion(RESPONSE, 2 * RESPONSE * np.exp(2j * np.pi * (turn - F * slide)), F)
     assert motion[:3] == pytest.approx((turn - motion.centre * slide, slide, 0), abs=1e-9)
+
+
+def test_a_profile_slides_with_all_its_paths_whichever_is_strongest():
+    def profile(delay, powers):
+        return np.exp(-((np.arange(256)[:, None] - delay - [40, 60, 130]) ** 2) / 8) @ powers
+
+    slide, _ = measure_slide(profile(0, [1, 0.1, 0.1]), profile(2.4, [0.1, 1, 0.1]), 30)
+    assert slide == pytest.approx(2.4, abs=0.05)
 
 
 def test_a_rate_is_the_mean_until_it_jumps_and_is_applied_only_if_real():

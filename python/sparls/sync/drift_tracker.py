@@ -31,7 +31,7 @@ _DECORRELATED = 0.5  # above this misfit, two estimates have too little in commo
 _SETTLED = 1 << 15  # samples after which short measurements are made only this often, to save time
 _PROFILE_SPANS = 1 << 13, 1 << 20  # the first and the longest: an early answer against a fine one
 _OVERSAMPLING = 4  # points of a profile for each tap
-_LEAST_MISFIT = 0.1  # of two profiles: paths too close to resolve shift one, and leave no misfit
+_LEAST_MISFIT = 0.03  # of two profiles: paths too close to resolve shift one, and leave no misfit
 _CLOCK_PRIOR = 2e-4  # the standard deviation of a clock's drift before it is measured
 
 
@@ -95,7 +95,11 @@ def measure_motion(before: np.ndarray, after: np.ndarray, frequencies: np.ndarra
 
 
 def measure_slide(before: np.ndarray, after: np.ndarray, reach: float) -> tuple[float, float]:
-    """By how many points, up to ``reach``, a profile has moved; and the misfit that is left."""
+    """By how many points, up to ``reach``, a profile has moved; and the misfit that is left.
+
+    Cube roots are compared, so that every path has a say, and not just the one that has faded up.
+    """
+    before, after = np.cbrt(before), np.cbrt(after)
     correlation = fft.irfft(fft.rfft(after) * fft.rfft(before).conj(), len(after))
     allowed = np.abs(fft.fftfreq(len(after), 1 / len(after))) <= reach
     peak = int(np.argmax(correlation * allowed))
