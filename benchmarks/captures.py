@@ -227,7 +227,7 @@ def speed(folder: list[str]) -> tuple[list[str], bool]:
 
         def compare(name: str, files: list[str], peer: float) -> None:
             command = [*COMMAND, "estimate", *files, "--out", f"{scratch}/out"]
-            own = min(run(command)[1] for _ in range(2))  # the first may compile
+            own = min(run(command)[1] for _ in range(3))  # the first may compile
             ratios.append(own / peer)
             lines.append(row(name, f"{own:.1f} s", f"{peer:.1f} s", f"{own / peer:.2f}"))
 
@@ -239,16 +239,8 @@ def speed(folder: list[str]) -> tuple[list[str], bool]:
             compare(name, files, liquid.run(4_000_000).seconds)
         for path in folder:
             files = [str(Path(path, "room-sweep", file)) for file in RECORDINGS["room-sweep"][:2]]
-            script = [
-                sys.executable,
-                "-W",
-                "ignore",
-                "-c",
-                SCIPY_SCRIPT,
-                *files,
-                f"{scratch}/h.png",
-            ]
-            compare("room-sweep", files, min(run(script)[1] for _ in range(2)))
+            script = [sys.executable, "-Wignore", "-c", SCIPY_SCRIPT, *files, f"{scratch}/h.png"]
+            compare("room-sweep", files, min(run(script)[1] for _ in range(3)))
     return lines, max(ratios[:2]) <= 1 and ratios[-1] <= 5
 
 

@@ -6,6 +6,7 @@
 It is solved by conjugate gradients, with FFTs for X and T. Chan's circulant preconditioner.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from ..sync.spectra import power
+
+Transform = Callable[..., np.ndarray]
 
 _RIDGE = 1e-5  # bands this far below the mean of x are fitted slowly: accuracy against wild taps
 _TINY = 1e-15  # energy below which a row is solved, as far as single precision can tell
@@ -49,23 +52,27 @@ class Fit:
     noise_in_band: float  # its density where x has power, if that is lower
 
 
+def transforms(x: np.ndarray) -> tuple[Transform, Transform]:
+    """The FFT and its inverse for signals like x. Real ones need only half of the lines."""
+    return (fft.fft, fft.ifft) if np.iscomplexobj(x) else (fft.rfft, fft.irfft)
+
+
 def convolve(x: np.ndarray, h: np.ndarray) -> np.ndarray:
     """The valid part of the convolution of each row, in single precision, by overlap-save."""
     taps, count = h.shape[-1], x.shape[-1] - h.shape[-1] + 1
-    size = fft.next_fast_len(min(x.shape[-1], max(8 * taps, 2048)))
+    size = fft.next_fast_len(min(x.shape[-1], max(8 * taps, 2048)), real=True)
     hop = size - taps + 1
     padding = [(0, 0)] * (x.ndim - 1) + [(0, -count % hop)]
     frames = sliding_window_view(np.pad(x, padding), size, axis=-1)[..., ::hop, :]
-    lines = fft.fft(frames) * fft.fft(h, size).astype(np.complex64)[..., None, :]
-    y = fft.ifft(lines, overwrite_x=True)[..., taps - 1 :].reshape(*x.shape[:-1], -1)[..., :count]
-    return y if np.iscomplexobj(x) else y.real
+    forward, back = transforms(x)
+    y = back(forward(frames) * forward(h, size).astype(np.complex64)[..., None, :], size)
+    return y[..., taps - 1 :].reshape(*x.shape[:-1], -1)[..., :count]
 
 
 def fit(data: Excerpts, lags: range, start: Fit | None = None, *, each_row: bool = False) -> Fit:
     """Solve for one response, or for one in ``each_row``, beginning at ``start`` if given."""
     x, count, length = data.input(lags), len(lags), data.d.shape[1]
-    is_complex = np.iscomplexobj(x)
-    forward, back = (fft.fft, fft.ifft) if is_complex else (fft.rfft, fft.irfft)
+    forward, back = transforms(x)
     size = fft.next_fast_len(x.shape[1], real=True)
     lines = forward(x, size)
     density = power(lines)
@@ -88,7 +95,7 @@ def fit(data: Excerpts, lags: range, start: Fit | None = None, *, each_row: bool
         cross = forward(residual, size) * lines.conj()
         gradient = np.roll(back(pooled(cross), size), count - 1, axis=1)[:, :count].astype(h.dtype)
         scaled = fft.ifft(fft.fft(gradient, spectrum.shape[1]) / spectrum)[:, :count]
-        scaled = scaled if is_complex else scaled.real
+        scaled = scaled if np.iscomplexobj(x) else scaled.real
         slope = (gradient.conj() * scaled).real.sum(axis=1, keepdims=True)
         direction, previous = scaled + slope / previous * direction, slope + _TINY
         change = output(direction)

@@ -7,7 +7,7 @@ from scipy.special import gammainccinv
 
 from ..sync.ambiguity import threshold
 from ..sync.spectra import FLOOR, colour, moving_mean, power, regrid, whiten
-from .least_squares import Excerpts, Fit, fit
+from .least_squares import Excerpts, Fit, fit, transforms
 
 SPARE = 12  # taps on each side of the outermost paths, for their skirts
 _FALSE_ALARM = 1e-5  # of each test, over all the lags
@@ -16,17 +16,19 @@ _FARE = 0.1  # noise variances that it must explain for each tap by which it wid
 _SIDELOBES = 0.2  # weaker peaks than this share of the highest wait until that one is fitted
 _EDGE = 0.05  # the least energy of x at a lag, over the most, that a correlation is scaled by
 _ROUNDS = 24
+_GROWTH = 16  # a side grows by at least the window over this, or a long tail takes many rounds
 
 
 class Correlator:
     """Whitened correlations with x at every lag of some excerpts, a row for each."""
 
     def __init__(self, data: Excerpts) -> None:
-        self._data, self._size = data, fft.next_fast_len(data.x.shape[1])
-        own = data.input(range(1))
-        gains = regrid((colour(own) + FLOOR) ** -0.5, self._size).astype(np.float32)
-        self._lines = (fft.fft(data.x, self._size) * gains).conj()
-        gain = power(self._lines).sum() / self._size / (power(data.x).sum() + 1e-30)
+        self._data, self._size = data, fft.next_fast_len(data.x.shape[1], real=True)
+        self._forward, self._back = transforms(data.x)
+        lines = self._forward(data.x, self._size)
+        gains = regrid((colour(data.input(range(1))) + FLOOR) ** -0.5, self._size)
+        self._lines = (lines * gains[: lines.shape[1]].astype(np.float32)).conj()
+        gain = power(self._lines).sum() / (power(lines).sum() + 1e-30)
         # The energy of x that meets each row at each lag.
         sums = np.cumsum(np.pad(power(data.x), ((0, 0), (1, 0))), axis=1, dtype=float)
         count = data.d.shape[1]
@@ -36,8 +38,9 @@ class Correlator:
 
     def __call__(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The correlations, and the variances that chance gives them if x is white."""
-        rows = whiten(rows, colour(rows) + FLOOR) * self._data.mask
-        sums = fft.ifft(fft.fft(rows, self._size) * self._lines, overwrite_x=True)
+        white = whiten(rows, colour(rows) + FLOOR)
+        rows = (white if np.iscomplexobj(rows) else white.real) * self._data.mask
+        sums = self._back(self._forward(rows, self._size) * self._lines, self._size)
         variances = self._energies * power(rows).mean(axis=1, keepdims=True)
         count = len(self._data.lags)
         lags = np.concatenate([sums[:, self._size - count + 1 :], sums[:, :1]], axis=1)
@@ -61,8 +64,8 @@ def choose_window(
     def within(low: int, high: int) -> range:
         return range(max(low, limits.start), min(high, limits.stop))
 
-    first = start.lags if start else range(-SPARE - 4, SPARE + 4)
-    result = fit(data, within(first.start, first.stop), start, each_row=each_row)
+    old = start.lags if start else range(-SPARE - 4, SPARE + 4)
+    result = fit(data, within(old.start, old.stop), start, each_row=each_row)
     lags = np.arange(limits.start, limits.stop)
     # What is left of a fading channel is mostly its motion, which an adaptive filter will remove.
     worth = 0 if each_row else _WORTH * data.mask.sum()
@@ -79,11 +82,10 @@ def choose_window(
         # A periodic x correlates again at every period, so the nearest lags are tried first.
         span, nearest = len(result.lags), distance[marks].min()
         marks &= distance <= nearest + 2 * span
-        low = min(lags[marks][0] - SPARE, result.lags.start)
-        high = max(lags[marks][-1] + SPARE + 1, result.lags.stop)
-        windows = [within(result.lags.start - span, result.lags.stop + span)] * int(
-            nearest > 2 * span
-        )
+        old, (first, last) = result.lags, lags[marks][[0, -1]]
+        low = min(first - SPARE, old.start - span // _GROWTH) if first < old.start else old.start
+        high = max(last + SPARE + 1, old.stop + span // _GROWTH) if last >= old.stop else old.stop
+        windows = [within(old.start - span, old.stop + span)] if nearest > 2 * span else []
         for window in [*windows, within(low, high)]:
             wider = fit(data, window, result, each_row=each_row)
             if helps := _helps(result, wider, worth):

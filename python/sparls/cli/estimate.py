@@ -2,6 +2,7 @@
 """``sparls estimate``: two recordings in, a channel report out."""
 
 import argparse
+import gc
 import re
 import signal
 import threading
@@ -38,6 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Estimate the channel, write the results and print them."""
+    gc.freeze()  # scanning the libraries' objects again and again costs a tenth of a short run
     formats = _for_both(",".join(args.format or []), "--format")
     ref_rate, rx_rate = map(_hertz, _for_both(args.rate or "", "--rate"))
     ref, rx = read_capture(args.ref, formats[0]), read_capture(args.rx, formats[1])
