@@ -3,6 +3,7 @@
 
 import numpy as np
 import pytest
+import soundfile
 from capture_writers import FORMATS, RATE
 from gnuradio.sparls import estimate_channel
 from gnuradio.sparls.filters import ALGORITHMS
@@ -69,6 +70,27 @@ def test_clipping_and_bad_samples_are_told():
     assert said(summary, "RX is clipping")
     assert said(summary, "RX has 2 NaN or infinite samples")
     assert summary["residual_db"] < -17
+
+
+def test_stereo_sound_is_told_to_pick_a_channel(tmp_path):
+    ref = REF.real / 8
+    soundfile.write(tmp_path / "ears.wav", np.transpose([np.roll(ref, 5), np.roll(ref, 9)]), 8000)
+    assert said(estimate_channel(ref, tmp_path / "ears.wav").summary, "ears.wav:0")
+
+
+def test_distortion_is_suggested_and_then_measured():
+    ref = noise(np.random.default_rng(0), 20_000, 0.5)
+    cubic = 0.03 * ref * (abs(ref) ** 2 - 2)  # without its linear part
+    rx = np.roll(ref + 0.02j * ref.conj() - cubic, 40) + 0.003 * noise(
+        np.random.default_rng(1), 20_000
+    )
+    assert said(estimate_channel(ref, rx).summary, "--distortion would")
+    report = estimate_channel(ref, rx, distortion=True)
+    levels = {"image_rejection_db": 34, "amplifier_db": 10 * np.log10(cubic.var())}
+    assert report.summary["distortion"] == pytest.approx(levels, abs=1)
+    assert report.summary["frozen_residual_db"] < -48
+    assert column(report.summary, "delay_samples") == pytest.approx([40], abs=0.02)
+    assert "image rejection 3" in str(report) and not said(report.summary, "--distortion")
 
 
 def test_a_forgotten_loop_flag_is_suggested():

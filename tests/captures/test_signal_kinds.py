@@ -48,6 +48,29 @@ def test_a_sweep_gives_the_rooms_response_in_each_file(tmp_path):
     assert not (tmp_path / "impulse_response.wav").exists()  # it would be the earlier run's
 
 
+def speech(rng, count):
+    """Syllables of a voice whose pitch glides, with pauses between them."""
+    syllables = []
+    while sum(map(len, syllables)) < count:
+        length = rng.integers(1500, 4000)
+        cycles = np.cumsum(np.linspace(*rng.uniform(0.01, 0.013, 2), length))
+        pulses = np.diff(np.floor(cycles), prepend=0) + 0.01 * rng.standard_normal(length)
+        vowel = sosfilt(
+            butter(1, np.array([1, 2]) * rng.uniform(0.05, 0.2), "band", output="sos"), pulses
+        )
+        syllables += [vowel * np.hanning(length), np.zeros(rng.integers(2000))]
+    return np.concatenate(syllables)[:count] + 1e-4 * rng.standard_normal(count)
+
+
+@pytest.mark.parametrize("dropped", [0, 700])
+def test_a_second_talker_makes_no_slip_and_hides_none(dropped):
+    rng = RNG(0)
+    far, near = speech(rng, 80_000), speech(rng, 80_000) * (np.arange(80_000) > 40_000)
+    rx = fftconvolve(far, np.pad(room(rng, 300), (200, 0)))[:80_000] + 3 * near
+    slips = align(far, np.delete(rx, np.s_[25_000 : 25_000 + dropped])).slips
+    assert slips == [(pytest.approx(25_000, abs=2000), dropped)] * bool(dropped)
+
+
 def test_a_loud_chirp_and_weak_data_are_both_used():
     rng, times = RNG(1), np.arange(3000) / 8000
     ref = np.append(chirp(times, 100, times[-1], 3500), 0.03 * rng.standard_normal(40_000))

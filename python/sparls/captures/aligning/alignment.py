@@ -3,6 +3,7 @@
 
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -111,7 +112,8 @@ class Alignment:
             dropped = round(dropped / (1 - self.drift))  # on RX's clock
             # Whole periods move only the phase. So does a data bit, by half a turn; in strong
             # noise the two cannot be told apart.
-            if dropped or (abs(before.turn(after) % 1 - 0.5) > 0.1 and self.noise_var < 0.9):
+            is_data_bit = abs(before.turn(after) % 1 - 0.5) <= 0.1 or self.noise_var >= 0.9
+            if dropped or (self.ref.loop and not is_data_bit):
                 slips.append((after.start, dropped))
         return slips
 
@@ -205,3 +207,8 @@ def overlap(ref: Signal, rx: Signal, delay: float) -> tuple[int, int]:
         return start, stop
     first, last = ref.active
     return max(start, round(first + delay)), min(stop, round(last + delay))
+
+
+def shortest(shift: Any, period: float) -> Any:
+    """The smallest of the shifts that differ by whole periods."""
+    return shift if np.isinf(period) else (shift + period / 2) % period - period / 2

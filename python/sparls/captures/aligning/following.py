@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """From one match to a rough alignment of the whole recording, with a segment between jumps."""
 
-from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,11 +9,13 @@ import numpy as np
 
 from ...sync.follower import Follower, Outcome
 from ...sync.line_fit import SURE, find_steps, parallel_lines, significant_steps
+from ...sync.oscillator import mix
 from ...sync.phase_fit import Phase
+from ...sync.search import search
 from ..cleaning import Signal
 from ..streaming import Progress
 from .acquisition import Match
-from .alignment import Alignment, Segment, overlap
+from .alignment import Alignment, Segment, overlap, shortest
 from .reference import Reference
 
 _BLOCKS, _LONGEST_HOP = 256, 16384  # a long recording is only sampled: close slips against time
@@ -23,6 +24,11 @@ _LONGEST_BLOCK = 16384  # for that purpose; clock drift smears a longer one
 # The smallest step that is a slip: of the delay in samples, and of a loop's phase in cycles.
 _LEAST_DELAY, _LEAST_PHASE = 0.7, 0.004
 _WANDER = 1.5  # over the bandwidth; fading moves the peak of a correlation less than this
+_FAR = 32  # samples; a longer jump must be confirmed, by the correlation's power at the new delay:
+_UNIQUE = 2  # over that at all lags from _SPREAD, where no paths are expected, to _RIVALS
+_FADED = 0.5  # and over that at the old delay, where another path may have landed
+_SPREAD, _RIVALS = 1024, 1 << 15
+_PROOF = (1, 4)  # blocks that are tried for it: one for fast fading, several for speech
 _BLOCK = np.dtype(
     [(name, float) for name in ("start", "delay", "phase", "weight")] + [("run", int)]
 )
@@ -60,9 +66,14 @@ def follow(ref: Signal, rx: Signal, kind: Reference, match: Match, progress: Pro
     rows = [(seed.start, seed.delay, 0.0, seed.weight + 1e-9, 0)]
     others: dict[Outcome, list[int]] = {outcome: [] for outcome in Outcome}
     for direction in (1, -1):
-        follower, run = copy(seed), 0
-        for start in _block_starts(ref, rx, follower, direction * hop):
-            outcome = follower.step(start, _declared_jump(ref, rx, follower, start))
+        follower, run, start = copy(seed), 0, seed.start
+        while (start := _next_start(ref, rx, follower, start, direction * hop)) is not None:
+            earlier, declared = copy(follower), _declared_jump(ref, rx, follower, start)
+            outcome = follower.step(start, declared)
+            jump = shortest(follower.delay - earlier.delay, kind.period)
+            proofs = (_lasts(straight, follower, jump, direction * n * size) for n in _PROOF)
+            if abs(jump) > _FAR and not declared and not any(proofs):
+                follower, outcome = earlier, Outcome.LOST
             others[outcome].append(start)
             run += direction * (outcome is Outcome.JUMPED)
             if outcome in (Outcome.LOCKED, Outcome.JUMPED):
@@ -82,15 +93,32 @@ def follow(ref: Signal, rx: Signal, kind: Reference, match: Match, progress: Pro
     )
 
 
-def _block_starts(ref: Signal, rx: Signal, follower: Follower, hop: int) -> Iterator[int]:
-    """Go to one end of the overlap, which moves with the follower's delay."""
-    start, size = follower.start, follower.size
-    while True:
-        low, high = overlap(ref, rx, follower.delay)
-        following = min(max(start + hop, low), max(high - size, low))
-        if (following - start) * np.sign(hop) < size / 4:
-            return
-        yield (start := following)
+def _next_start(ref: Signal, rx: Signal, follower: Follower, start: int, hop: int) -> int | None:
+    """The next block, or None at the end of the overlap, which moves with the follower's delay."""
+    low, high = overlap(ref, rx, follower.delay)
+    following = min(max(start + hop, low), max(high - follower.size, low))
+    return following if (following - start) * np.sign(hop) >= follower.size / 4 else None
+
+
+def _lasts(whole: Alignment, follower: Follower, jump: float, count: int) -> bool:
+    """Whether the next ``count`` samples, or the last if negative, single out the new delay too.
+
+    In speech, one block may fit better a pitch period away, or by chance at another word.
+    """
+    size, delay = abs(count), round(follower.delay)
+    low, high = overlap(whole.ref, whole.rx, delay)
+    start = max(min(follower.start + (follower.size if count > 0 else count), high - size), low)
+    x, d = whole.ref.read(start - delay - _RIVALS, size + 2 * _RIVALS), whole.rx.read(start, size)
+    found = search(x, mix(d, -follower.frequency), (-2 * _RIVALS, 0), max_offset=0)
+    if found is None:
+        return False
+    lags, reach = found.delays + _RIVALS, min(abs(jump) / 2, _SPREAD)
+    from_new, from_old = np.abs(shortest(np.array([lags, lags + jump]), whole.period))
+    new, old, chance = (
+        found.profile[where].max(initial=0)
+        for where in (from_new < reach, from_old < reach, from_new > _SPREAD)
+    )
+    return bool(new > max(_UNIQUE * chance, _FADED * old))
 
 
 def _declared_jump(ref: Signal, rx: Signal, follower: Follower, start: int) -> float:

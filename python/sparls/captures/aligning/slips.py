@@ -11,7 +11,7 @@
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from ...analysis.paths import find_paths
 from ...analysis.window import delay_profile
 from ...sync.phase_fit import Phase
 from ...sync.spectra import moving_mean, power, welch
-from .alignment import Alignment, Sample, Segment
+from .alignment import Alignment, Sample, Segment, shortest
 
 _FARTHEST, _STRONG = 1024, 0.03  # lags from the strongest path, and power over its, of the others
 _AROUND = 96  # lags beyond those in which weak paths are compared too
@@ -31,11 +31,20 @@ _MOST = 8  # paths that are compared
 _MOST_OF, _MARGIN = 0.6, 0.3  # a share of them, and the part of one that decides a vote
 _COMPARED = 1 << 15  # samples on each side of a jump on which a response is fitted and tried
 _STILL = 0.05  # the share of RX that it may leave, to be trusted more than the paths
+_PRESENT = 0.02  # a path's power in one excerpt over its mean; Rayleigh fading is seldom lower
 _SAME = 0.15  # by how much two estimates of one path's delay differ, in units of the resolution
 _SEARCHED = 3  # blocks on each side of a jump in which its sample is looked for
 _PIECE = 65  # samples over which a fading path counts as constant
 _TURN = 0.002  # cycles by which dropping whole periods of a loop must move the phase to be seen
 _BEYOND_NOISE = 30  # noise variances that must be lost for samples to be left out
+
+
+class _Side(NamedTuple):
+    """The paths on one side of a jump."""
+
+    delays: np.ndarray
+    presence: np.ndarray  # the share of the excerpts that hold each
+    resolution: float
 
 
 def verify(alignment: Alignment) -> None:
@@ -44,7 +53,7 @@ def verify(alignment: Alignment) -> None:
     for after in alignment.segments[1:]:
         before = kept[-1]
         after.delay += moved
-        jump = _shortest(after.delay - before.delay, alignment.period)
+        jump = shortest(after.delay - before.delay, alignment.period)
         size = _best_jump(alignment, before, after, jump)
         after.delay += size - jump
         moved += size - jump
@@ -66,12 +75,12 @@ def measure_jumps(alignment: Alignment, found: Fit) -> bool:
         index = [other is part for other in segments].index(True)
         other = max(segments[max(index - 1, 0) : index + 2], key=lambda segment: segment.length)
         jump = part.delay - other.delay
-        if abs(_shortest(jump, alignment.period)) <= 0.5:
+        if abs(shortest(jump, alignment.period)) <= 0.5:
             continue
         size = _coherent_jump(alignment, part, other, found.lags)
-        if _shortest(size, alignment.period) == 0:
+        if shortest(size, alignment.period) == 0:
             _join(other, segments.pop(index))
-        elif abs(_shortest(size - jump, alignment.period)) > 0.7:
+        elif abs(shortest(size - jump, alignment.period)) > 0.7:
             part.delay = other.delay + size
         else:
             continue
@@ -110,7 +119,7 @@ def prune(alignment: Alignment) -> None:
     for after in alignment.segments[1:]:
         turn, jump = kept[-1].turn(after), after.delay - kept[-1].delay
         stepped = alignment.ref.loop and not alignment.fading and abs(turn - round(turn)) > _TURN
-        if stepped or abs(_shortest(jump, alignment.period)) > 0.5:
+        if stepped or abs(shortest(jump, alignment.period)) > 0.5:
             kept.append(after)
         else:
             _join(kept[-1], after)
@@ -121,25 +130,28 @@ def _best_jump(alignment: Alignment, before: Segment, after: Segment, jump: floa
     """The shift that takes the most paths of ``before`` to those of ``after``. Zero wins a tie."""
     if abs(jump) <= 0.5:  # only the phase stepped
         return jump
-    old, resolution = _paths_near(alignment, before, -1)
-    new = jump + _paths_near(alignment, after, 1)[0]
-    shifts = _shortest(np.subtract.outer(new, old).ravel(), alignment.period)
+    old, new = _paths_near(alignment, before, -1), _paths_near(alignment, after, 1)
+    shifts = shortest(jump + np.subtract.outer(new.delays, old.delays).ravel(), alignment.period)
+    # An excerpt may reach across the slip, so a path that few of them hold counts less.
+    weights = np.sqrt(np.outer(new.presence, old.presence)).ravel()
+    resolution = old.resolution
     blur = min(_SAME * resolution, abs(jump) / 3)
 
     def votes(shift: float) -> float:
         """How many pairs of an old and a new path lie this far apart."""
-        return float(np.exp(-0.5 * (_shortest(shifts - shift, alignment.period) / blur) ** 2).sum())
+        misses = shortest(shifts - shift, alignment.period)
+        return float(weights @ np.exp(-0.5 * (misses / blur) ** 2))
 
     # In fading the follower's jump may be off by the distance between two paths. Of many shifts
     # one lines up a few paths by chance, so one that is far from that jump must line up most.
-    most = max(_MOST_OF * min(len(old), len(new)), 1.5)
+    most = max(_MOST_OF * min(old.presence.sum(), new.presence.sum()), 1.5)
     rivals = [shift for shift in shifts if abs(shift - jump) < resolution or votes(shift) > most]
     best = max([jump, *rivals], key=lambda shift: votes(shift) - _MARGIN * (shift != jump))
     return 0.0 if votes(0) > max(votes(best) - _MARGIN, 0.5) or abs(best) < 0.5 else float(best)
 
 
-def _paths_near(alignment: Alignment, segment: Segment, side: int) -> tuple[np.ndarray, float]:
-    """The delays of the paths near the start (+1) or end (-1) of a segment, and the resolution."""
+def _paths_near(alignment: Alignment, segment: Segment, side: int) -> _Side:
+    """The paths near the start (+1) or the end (-1) of a segment."""
     own = replace(alignment, segments=[segment])
 
     def excerpts(lags: range) -> Sample:
@@ -156,17 +168,15 @@ def _paths_near(alignment: Alignment, segment: Segment, side: int) -> tuple[np.n
     low, high = strong.min(initial=0) - _AROUND, strong.max(initial=0) + _AROUND
     lags = range(max(low, wide.start), min(high, wide.stop))
     if segment.length < 2 * len(lags):
-        return np.zeros(0), 1.0
+        return _Side(np.zeros(0), np.zeros(0), 1.0)
     data = excerpts(lags)
     found, spectrum = fit(data, lags, each_row=True), welch(data.x, 256)
     band, (rows, size) = Band.of(spectrum, alignment.period), data.d.shape
     noise = found.noise_var / (size * spectrum.mean() + 1e-30) / np.sqrt(rows)
-    return lags.start + find_paths(found.h, band, noise, most=_MOST).delays, band.resolution
-
-
-def _shortest(shift: Any, period: float) -> Any:
-    """The smallest of the shifts that differ by whole periods."""
-    return shift if np.isinf(period) else (shift + period / 2) % period - period / 2
+    paths = find_paths(found.h, band, noise, most=_MOST)
+    powers = power(found.h @ paths.pulses)
+    presence = np.mean(powers > _PRESENT * powers.mean(axis=0), axis=0)
+    return _Side(lags.start + paths.delays, presence, band.resolution)
 
 
 def _join(kept: Segment, other: Segment) -> None:

@@ -21,6 +21,11 @@ def about_files(alignment: Alignment, estimate: Estimate) -> list[str]:
             "REF is complex and RX is real; check their types, or pick one channel of REF",
         ),
         (
+            rx.capture.format == "wav" and rx.capture.is_complex and not ref.capture.is_complex,
+            "RX is stereo, and was read as I and Q; for sound, pick a channel with "
+            f"{rx.capture.name}:0 or :1",
+        ),
+        (
             # A waveform that repeats, or is built of a few symbols, meets its peak again and again.
             rx.levels.clipped and alignment.noise_var > 1e-9,
             f"RX is clipping in {rx.levels.clipped:.2%} of its values; lower the receiver's gain",
