@@ -8,7 +8,7 @@ import pytest
 from blocks.flowgraphs import finish, listen, noise, power_db, run, signals, source, tag
 from gnuradio import blocks, channels, gr
 from gnuradio.sparls.blocks import estimator, jakes_channel
-from gnuradio.sparls.channels import JakesChannel
+from gnuradio.sparls.channels import JakesChannel, draw_link
 from gnuradio.sparls.filters import ALGORITHMS, Nlms, make_filter
 from hypothesis import given
 from hypothesis import strategies as st
@@ -121,6 +121,12 @@ def test_it_warns_once_of_a_path_outside_its_window(delay, cure, capfd):
     log = "".join(capfd.readouterr())
     assert log.count(f"at a delay of {delay} samples") == log.count("Delay Aligner") == bool(cure)
     assert not cure or cure in log
+
+
+def test_the_slow_edges_of_a_band_are_no_path_outside_the_window(capfd):
+    link = draw_link("LTE EVA 70 Hz", 30, 0, 140_000)
+    run(estimator(Nlms(64, step=0.3), 0), [link.x, link.d], vlens=())
+    assert "outside" not in "".join(capfd.readouterr())
 
 
 @pytest.mark.parametrize("decimation", [1, 4])

@@ -27,6 +27,9 @@ WORK_SECONDS = 0.02
 FIRST_CHUNK = 256
 # The input buffers hold twice the decimation.
 MAX_DECIMATION = 1 << 22
+# The share of the error that a path outside the taps must explain. An LMS filter that is still
+# learning the edges of the band leaves about 1% there, with no such path.
+WORTH_A_WARNING = 0.03
 
 
 class estimator(Guarded, gr.basic_block):
@@ -238,7 +241,8 @@ class estimator(Guarded, gr.basic_block):
         if self._monitor is None:
             return
         offset = status["frequency_offset"][-1] if "frequency_offset" in status else 0.0
-        if missed := self._monitor.feed(x, error, offset):
+        missed = self._monitor.feed(x, error, offset)
+        if missed and missed.share > WORTH_A_WARNING:
             size, self._monitor = self._monitor.num_taps, None
             longer = f"raise the number of taps above {missed.delay}, or " * (missed.delay > 0)
             self.logger.warn(

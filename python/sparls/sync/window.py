@@ -45,6 +45,7 @@ class MissedPaths:
     """What a filter leaves in its error because its window ends too soon, or starts too late."""
 
     delay: int  # of the strongest, from tap 0
+    share: float  # of the error's power that it explains
     profile: np.ndarray  # power gains at the delays from -MARGIN on; 0 inside, and where none is
 
 
@@ -67,8 +68,8 @@ def find_missed_paths(
     scores[scores < max(threshold(_FALSE_ALARM, 2 * MARGIN), _SETTLED * scores[inside].max())] = 0
     if not scores.any():
         return None
-    gains = -np.expm1(-scores / len(probe)) * error_power / x_power
-    return MissedPaths(int(scores.argmax()) - MARGIN, gains)
+    shares = -np.expm1(-scores / len(probe))
+    return MissedPaths(int(scores.argmax()) - MARGIN, shares.max(), shares * error_power / x_power)
 
 
 class WindowMonitor:
