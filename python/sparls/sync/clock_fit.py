@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """The drift of the sample clock, to a thousandth of a sample over a recording."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .oscillator import phasor
@@ -32,6 +34,15 @@ def timing_errors(
     return delays[:, 0], weights, gain[:, 0], left
 
 
+def grid_minimum(cost: Callable[[float], float], reach: float, rounds: int) -> float:
+    """Where a cost with several dips is least within +-``reach``, on ever finer grids."""
+    best = 0.0
+    for step in reach / 4.0 ** np.arange(1, rounds + 1):
+        costs = np.array([cost(best + k * step) for k in range(-4, 5)])
+        best += (vertex(-costs, int(np.clip(costs.argmin(), 1, 7))) - 4) * step
+    return best
+
+
 def fading_drift(
     responses: np.ndarray, times: np.ndarray, noise: float, reach: float, none: float
 ) -> float:
@@ -51,10 +62,5 @@ def fading_drift(
         moved = responses * phasor(ramps * drift).astype(complex)
         return float(np.linalg.slogdet(moved @ moved.conj().T + ridge)[1])
 
-    best, width = 0.0, reach
-    for _ in range(3):
-        grid = best + np.linspace(-width, width, 9)
-        costs = np.array([spread(drift) for drift in grid])
-        lowest = int(np.clip(costs.argmin(), 1, 7))
-        best, width = grid[0] + vertex(-costs, lowest) * width / 4, width / 4
+    best = grid_minimum(spread, reach, rounds=3)
     return none if abs(none) <= 2 * reach and spread(none) < spread(best) + _EVIDENCE else best

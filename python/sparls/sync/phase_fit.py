@@ -68,10 +68,8 @@ def fit_phase(parts: list[Measured], noise_var: float, count: int) -> list[list[
     means = np.bincount(groups, weights * cycles) / np.bincount(groups, weights)
     flat = _cost(cycles - means[groups], weights)
     line = _cost(cycles - intercepts[groups] - slope * times, weights)
-    residual, chance = (
-        np.clip(noise_var * count, *weights.sum() * np.array([1e-9, 1])),
-        _CHANCE * noise_var,
-    )
+    residual = np.clip(noise_var * count, 1e-9 * weights.sum(), weights.sum())
+    chance = _CHANCE * noise_var
 
     models = [[Phase().plus(mean) for mean in means]]
     if flat - line > _OFFSET_GAIN * residual + chance:

@@ -3,7 +3,8 @@
 
 acquisition   one place where the files match
 following     the delay and phase of every block, and from them a rough alignment
-slips         which jumps of the delay are real, and at which samples
+slips         which jumps of the delay are real
+change_points the samples at which they, and the match itself, begin and end
 clock         the fine drift      } each against a least-squares response, which for a
 carrier       the fine offset, DC } fading channel is fitted to each excerpt by itself
 placement     the window of taps
@@ -21,7 +22,7 @@ from ...analysis.window import choose_window
 from ...sync.spectra import power
 from ..cleaning import SHORTEST, Cleaned
 from ..streaming import Progress
-from . import carrier, chirps, clock, placement, plausibility, slips
+from . import carrier, change_points, chirps, clock, placement, plausibility, slips
 from .acquisition import acquire
 from .alignment import Alignment, Sample
 from .following import Followed, follow
@@ -68,13 +69,13 @@ def _first_fit(cleaned: Cleaned, near: int, progress: Progress) -> tuple[Followe
         progress("fitting", 0)
         alignment, straight = followed.alignment, followed.straight
         straight.segments[0].start, straight.segments[0].stop = placement.limits(straight)
-        slips.verify(alignment)
+        slips.vote_on_jumps(alignment)
         if alignment.length < SHORTEST // 2:
             continue
         if alignment is straight:
             alignment = _steadied(straight, progress)
         data, found, left = _fit_rough(alignment)
-        if slips.measure_jumps(alignment, found):
+        if slips.match_responses(alignment, found):
             data, found, left = _fit_rough(alignment)
         # A block of a multitone, or of speech in a reverberant room, may mislead the follower.
         is_doubtful = left > _POOR and (alignment.drift or len(alignment.segments) > 1)
@@ -132,8 +133,8 @@ def _matches(cleaned: Cleaned, near: int, progress: Progress) -> Iterator[Follow
 def _locate(alignment: Alignment, found: Fit, lags: np.ndarray) -> None:
     """Move slips and edges to their samples, and say if much of the overlap is left out."""
     low, high = placement.limits(alignment)
-    slips.prune(alignment)
-    slips.locate(alignment, found, lags, (low, high))
+    slips.join_equal(alignment)
+    change_points.locate(alignment, found, lags, (low, high))
     alignment.segments = [part for part in alignment.segments if part.stop > part.start]
     if alignment.length < SHORTEST // 2:
         raise ValueError("the files look unrelated: they match for a few samples at most")
@@ -150,7 +151,7 @@ def _refine_still(
     """Each correction sharpens the response against which the next is measured."""
     for again in range(1 + (alignment.length < _REFINED_TWICE)):
         if again:
-            slips.prune(alignment)
+            slips.join_equal(alignment)
             alignment = clock.refine_still(alignment, found)
         alignment = clock.settle_grid(alignment, found, whole=whole)
         found = fit(alignment.sample(found.lags), found.lags, found)
@@ -197,11 +198,9 @@ def _summarise(alignment: Alignment, followed: Followed, has_dc: bool) -> None:
             "with this REF a carrier offset looks like a delay: the offset may be wrong by a "
             f"multiple of {1 / alignment.period:.3g} cycles a sample, which moves all paths alike"
         )
-    lost = followed.lost[
-        (followed.lost > alignment.segments[0].start)
-        & (followed.lost < alignment.segments[-1].stop)
-    ]
-    share = len(lost) / max(len(lost) + len(followed.locked), 1)
+    first, last = alignment.segments[0].start, alignment.segments[-1].stop
+    lost = np.count_nonzero((followed.lost > first) & (followed.lost < last))
+    share = lost / max(lost + len(followed.locked), 1)
     if followed.stray and alignment.noise_var > 0.1:
         alignment.warnings.append(
             f"the delay strays by {followed.stray:.0f} samples from a steady drift, which was not "

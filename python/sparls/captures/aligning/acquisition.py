@@ -140,9 +140,8 @@ def _try(ref: Signal, rx: Signal, attempt: _Attempt, near: int) -> Match | None:
         spans = [(start - high, start - low + count), spans[0]]
     firsts, parts = [], []
     for signal, (first, last) in zip((ref, rx), spans, strict=True):
-        first, last = (
-            (first, last) if signal.loop else np.clip([first, last], 0, int(signal.length))
-        )
+        if not signal.loop:
+            first, last = np.clip([first, last], 0, int(signal.length))
         firsts.append(int(first))
         parts.append(signal.read(first, last - first))
     x, d = map(_products, parts) if max_offset is None else parts
@@ -160,15 +159,8 @@ def _try(ref: Signal, rx: Signal, attempt: _Attempt, near: int) -> Match | None:
         return None
     first = max(firsts[1], firsts[1] + found.delay)
     last = min(firsts[1] + len(d), firsts[1] + found.delay + len(x))
-    return Match(
-        first,
-        last - first,
-        found.delay + shift,
-        found.offset,
-        found.score,
-        found.explained,
-        rx.conjugate,
-    )
+    quality = found.score, found.explained
+    return Match(first, last - first, found.delay + shift, found.offset, *quality, rx.conjugate)
 
 
 def _products(values: np.ndarray) -> np.ndarray:

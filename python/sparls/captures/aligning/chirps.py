@@ -94,9 +94,5 @@ def refined(ref: Signal, rx: Signal, match: Match, period: float) -> Match:
         tie = (_TIE + _TIE_LINES / count) * lefts.min() + 0.1 * power(heard).sum() / count
         good = lines[lefts <= lefts.min() + tie]
         best, reach = int(good[np.argmin(np.abs(good + fraction))]), stride - 1
-    return replace(
-        match,
-        start=start,
-        delay=match.delay + explain(best)[1],
-        offset=(best + fraction) / count,
-    )
+    delay = match.delay + explain(best)[1]
+    return replace(match, start=start, delay=delay, offset=(best + fraction) / count)

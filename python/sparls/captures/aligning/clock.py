@@ -8,9 +8,9 @@ from scipy import fft
 
 from ...analysis import fading
 from ...analysis.least_squares import Fit, fit
-from ...sync.clock_fit import fading_drift
+from ...sync.clock_fit import fading_drift, grid_minimum
 from ...sync.line_fit import SURE, parallel_lines, significant_steps
-from ...sync.spectra import regrid, vertex, welch
+from ...sync.spectra import regrid, welch
 from .alignment import Alignment
 
 _STEPS = 5  # of Newton's method
@@ -108,16 +108,8 @@ def _tidiest_shift(h: np.ndarray) -> tuple[float, float]:
     lines, ramp = fft.fft(h[:8], size), 2j * np.pi * fft.fftfreq(size)
 
     def bulk(shift: float) -> float:
-        return float(
-            np.linalg.norm(fft.ifft(lines * np.exp(ramp * shift))[:, : h.shape[1]], axis=0).sum()
-        )
+        moved = fft.ifft(lines * np.exp(ramp * shift))[:, : h.shape[1]]
+        return float(np.linalg.norm(moved, axis=0).sum())
 
-    best, width = 0.0, 0.5
-    for _ in range(5):
-        grid = best + np.linspace(-width, width, 9)
-        costs = np.array([bulk(shift) for shift in grid])
-        best, width = (
-            grid[0] + vertex(-costs, int(np.clip(costs.argmin(), 1, 7))) * width / 4,
-            width / 4,
-        )
+    best = grid_minimum(bulk, 0.5, rounds=5)
     return best, bulk(0) / bulk(best)

@@ -22,12 +22,8 @@ def limits(alignment: Alignment, lags: range = _ASSUMED) -> tuple[int, int]:
     Where RX is quiet beyond REF, the channel's whole response counts. Elsewhere the samples are
     left out that also hear what was sent before or after.
     """
-    ref, rx, first, last = (
-        alignment.ref,
-        alignment.rx,
-        alignment.segments[0],
-        alignment.segments[-1],
-    )
+    ref, rx = alignment.ref, alignment.rx
+    first, last = alignment.segments[0], alignment.segments[-1]
     head, tail = alignment.delay(first, first.start), alignment.delay(last, last.stop)
     blocks = rx.levels.powers[first.start // rx.levels.size : last.stop // rx.levels.size + 1]
 

@@ -97,18 +97,13 @@ def _is_echoed(whole: Alignment, found: Fit, start: int, stop: int, *, in_ref: b
     for index, part in enumerate(whole.segments if in_ref else []):
         sent = start / whole.ref.step
         if whole.ref.loop:
-            sent += (
-                np.ceil((part.start - whole.delay(part, part.start) - sent) / whole.period)
-                * whole.period
-            )
+            earliest = part.start - whole.delay(part, part.start)
+            sent += np.ceil((earliest - sent) / whole.period) * whole.period
         places[index] = round(sent + whole.delay(part, sent + part.delay))
     outside = [max(p.start - at, at - p.stop) for p, at in zip(whole.segments, places, strict=True)]
     index = int(np.argmin(outside))
-    where = (
-        whole.segments[index],
-        int(places[index]),
-        int(places[index] + min(stop - start, _LONGEST)),
-    )
+    at = int(places[index])
+    where = whole.segments[index], at, at + int(min(stop - start, _LONGEST))
     x = whole.x(*where, found.lags)
     scale = max(float(np.abs(x).max()), 1.0)
     sent = power(convolve(x / np.float32(scale), found.h[0]).astype(complex)).sum() * scale**2

@@ -15,9 +15,7 @@ from .levels import measured
 from .outliers import find_outliers
 from .signal import Signal
 
-_HIDING = (
-    4  # times the signal's large values; a smaller decay may be the start of the signal itself
-)
+_HIDING = 4  # times the signal's large values; a smaller decay may be part of the signal
 SHORTEST = 64  # fewer samples cannot show that two files are related
 
 
@@ -44,10 +42,8 @@ def clean(ref: Capture, rx: Capture, loop: bool, progress: Progress, *, blank: b
     transients = [() if signal.loop else _settling(signal) for signal in signals]
     if not all(transients):  # what is in both was sent
         signals = [replace(s, transients=t) for s, t in zip(signals, transients, strict=True)]
-    x, d = (
-        measured(signals[0], progress, "reading REF"),
-        measured(signals[1], progress, "reading RX"),
-    )
+    x = measured(signals[0], progress, "reading REF")
+    d = measured(signals[1], progress, "reading RX")
     if blank:
         x, d = _blanked(x, d, progress), _blanked(d, x, progress)
     if _is_tone(x):
@@ -74,12 +70,10 @@ def _settling(signal: Signal) -> tuple[Transient, ...]:
 
 def _blanked(signal: Signal, other: Signal, progress: Progress) -> Signal:
     spans = find_outliers(signal, other)
+    if not len(spans):
+        return signal
     try:
-        return (
-            measured(replace(signal, outliers=spans), progress, "cleaning")
-            if len(spans)
-            else signal
-        )
+        return measured(replace(signal, outliers=spans), progress, "cleaning")
     except ValueError:  # nothing else is in the file
         return signal
 

@@ -78,10 +78,8 @@ def _block_sums(values: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
         squares = np.add.reduceat(powers, edges)
     if not 1e-20 < squares.max() < 1e30:  # beyond single precision, or NaN
         finite = np.isfinite(values)
-        values, counts = (
-            np.where(finite, values, 0).astype(wide),
-            np.add.reduceat(finite, edges, dtype=int),
-        )
+        values = np.where(finite, values, 0).astype(wide)
+        counts = np.add.reduceat(finite, edges, dtype=int)
         powers = power(values)
         squares = np.add.reduceat(powers, edges)
     sums, peaks = np.add.reduceat(values, edges), np.maximum.reduceat(powers, edges)

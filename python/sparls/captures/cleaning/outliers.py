@@ -6,9 +6,7 @@ import numpy as np
 from ...sync.spectra import power
 from .signal import Signal
 
-_LOUDER = (
-    50  # an outlier's power over that of the file's loud part; Gaussian noise never gets there
-)
+_LOUDER = 50  # an outlier's power over that of the file's loud part; noise never gets there
 # The most that can be outliers, as a share of the file and of the other: more may be the signal.
 _OWN, _OTHER = 0.1, 0.25
 _GAP = 32  # outliers closer than this many samples are one burst

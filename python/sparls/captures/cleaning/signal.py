@@ -124,9 +124,8 @@ class Signal:
         for transient in self.transients:
             if start < transient.end:
                 offset = transient.curve(np.arange(start, start + len(values)))
-                values = values - (offset if self.capture.is_complex else offset.real).astype(
-                    values.dtype
-                )
+                offset = offset if self.capture.is_complex else offset.real
+                values = values - offset.astype(values.dtype)
         first = np.searchsorted(self.outliers[:, 1], start, "right")
         spans = self.outliers[first : np.searchsorted(self.outliers[:, 0], stop)] - start
         values = values.copy() if len(spans) else values

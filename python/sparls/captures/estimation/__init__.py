@@ -95,6 +95,5 @@ def _run_batch(
     early = fit(data.rows(np.s_[: len(data.d) // 2]), lags).h[0] if hold else None
     run = run_filter(alignment, Fixed(found.h[0], early), errors, progress)
     residual = run.residual / (1 - hidden)
-    return replace(
-        run, residual=residual, held_residual=run.held_residual if hold else residual
-    ), found
+    held = run.held_residual if hold else residual
+    return replace(run, residual=residual, held_residual=held), found

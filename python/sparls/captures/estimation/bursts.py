@@ -52,9 +52,8 @@ def _detect(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The peaks of the cross-ambiguity function that are the highest within a burst's length."""
     rx, count, centre = alignment.rx, len(x), alignment.frequency_offset
-    reach = (
-        float(np.clip(_EFFORT / (3 * count * rx.length), 0.5 / count, MAX_OFFSET)) * rx.is_complex
-    )
+    affordable = _EFFORT / (3 * count * rx.length)
+    reach = float(np.clip(affordable, 0.5 / count, MAX_OFFSET)) * rx.is_complex
     level = threshold(_FALSE_ALARM, rx.length * (3 * count * reach + 1))
     own = colour(x, bands(count))
     probe = whiten(x, own + FLOOR)
@@ -64,15 +63,9 @@ def _detect(
         d = mix(d, -centre) if centre else d
         d = whiten(d, shared_colour(own, colour(d, len(own))))
         scores, offsets = Ambiguity(probe, d, 0, stop - start).envelope(reach)
-        tall = np.flatnonzero(
-            (scores > level) & (scores >= np.roll(scores, 1)) & (scores >= np.roll(scores, -1))
-        )
-        peaks += zip(
-            scores[tall].tolist(),
-            (start + tall).tolist(),
-            (centre + offsets[tall].astype(float)).tolist(),
-            strict=True,
-        )
+        is_peak = (scores >= np.roll(scores, 1)) & (scores >= np.roll(scores, -1))
+        tall = np.flatnonzero(is_peak & (scores > level)).tolist()
+        peaks += [(float(scores[k]), start + k, centre + float(offsets[k])) for k in tall]
         progress("bursts", stop / rx.length)
     kept: dict[int, tuple[int, float]] = {}  # by the slot, a little shorter than a burst
     slot = int(0.9 * count)
@@ -101,10 +94,8 @@ def _estimate(alignment: Alignment, samples: np.ndarray, offsets: np.ndarray) ->
         y = turned - found.residual
         energy = power(y) + 1e-30
         arms = times - (energy @ times / energy.sum(axis=1))[:, None]
-        turns = (arms * (found.residual * y.conj()).imag).sum(axis=1) / (arms**2 * energy).sum(
-            axis=1
-        )
-        offsets = offsets + turns / (2 * np.pi)
+        gradient = (arms * (found.residual * y.conj()).imag).sum(axis=1)
+        offsets = offsets + gradient / (2 * np.pi * (arms**2 * energy).sum(axis=1))
     assert found is not None
     allowance = count / max(count - len(lags), count / 4)
     residuals = allowance * power(found.residual).sum(axis=1) / (power(d).sum(axis=1) + 1e-30)

@@ -85,10 +85,8 @@ def _described(
     if paths.dense:
         delays = np.flatnonzero(profile > _PROFILE_RANGE * profile.max())
         weights = profile[delays]
-    spread, bandwidth = (
-        statistics.moments(delays, weights).spread,
-        statistics.coherence_bandwidth(delays, weights),
-    )
+    spread = statistics.moments(delays, weights).spread
+    bandwidth = statistics.coherence_bandwidth(delays, weights)
     channel = Channel(
         band, rows[-1], profile, paths.delays, powers, gains[-1], paths.dense, spread, bandwidth
     )

@@ -20,6 +20,7 @@ from ..streaming import CHUNK, Progress, chunks
 _SNAPSHOTS, _RECENT = 400, 2048
 _VALUES = 1 << 21  # in either set at the most: detail against memory
 _PER_CYCLE = 16  # recent snapshots in one over the Doppler spread
+_USUAL_DOPPLER = 2e-4  # cycles a sample, assumed where none was measured
 _BINS, _SPECTRUM_SAMPLES = 512, 1 << 18  # of the spectra, and about how many samples they rest on
 
 
@@ -49,33 +50,25 @@ def run_filter(
     half = int(max(min(_SNAPSHOTS, _VALUES // count, total // 32) // 2, 1))
     marks = np.arange(1, 2 * half + 1) * total // (2 * half)
     rows = min(_RECENT, _VALUES // count, total // 5 + 1)
-    hop = int(
-        np.clip(1 / (_PER_CYCLE * (alignment.doppler or 2e-4)), 1, max(0.9 * total / rows, 1))
-    )
+    cycle = 1 / (alignment.doppler or _USUAL_DOPPLER)
+    hop = int(max(min(cycle / _PER_CYCLE, 0.9 * total / rows), 1))
     recent = total - hop * np.arange(rows)[::-1]
-    stops = np.union1d(marks, recent)
+    stops, middle = np.union1d(marks, recent), marks[half - 1]
     runner = source if isinstance(source, Fixed) else _Adaptive(source)
     held, taps, offsets = runner, [], []
     sums, spectra = np.zeros((5, 2 * half)), np.zeros((3, _BINS))
-    for segment, start, stop, done in _stretches(alignment, marks[half - 1]):
-        history, d = (
-            alignment.x(segment, start, stop, alignment.window),
-            alignment.d(segment, start, stop),
-        )
-        valid, late = (
-            alignment.valid(segment, start, stop, alignment.window),
-            done >= marks[half - 1],
-        )
-        if done == marks[half - 1]:
+    for segment, start, stop, done in _stretches(alignment, middle):
+        history = alignment.x(segment, start, stop, alignment.window)
+        valid = alignment.valid(segment, start, stop, alignment.window)
+        d, late, fresh = alignment.d(segment, start, stop), done >= middle, start == segment.start
+        if done == middle:
             held = runner.held()
         own = stops[(stops > done) & (stops <= done + len(d))] - done
-        error, snapshots = runner(history, d, valid, own, fresh=start == segment.start)
+        error, snapshots = runner(history, d, valid, own, fresh)
         taps.append(snapshots)
         offsets.append(start + own)
-        frozen = (
-            held(history, d, valid, own[:0], fresh=start == segment.start)[0] if late else d[:0]
-        )
-        signals = [error, d * valid, history[count - 1 :], frozen if late else error]
+        frozen = held(history, d, valid, own[:0], fresh)[0] if late else error
+        signals = [error, d * valid, history[count - 1 :], frozen]
         first, last = np.searchsorted(marks, [done, done + len(d) - 1], "right")
         edges = np.append(0, marks[first:last] - done)
         for row, values in enumerate([*map(power, signals), valid]):
@@ -90,7 +83,7 @@ def run_filter(
     _check_signal(alignment, received, sent)
     scaled = np.concatenate(taps) * np.float32(alignment.rx.rms / alignment.ref.rms)
     on_marks = np.isin(stops, marks)
-    powers, late_count = sums[:3] / np.maximum(sums[4], 1), total - marks[half - 1]
+    powers, late_count = sums[:3] / np.maximum(sums[4], 1), total - middle
     return Run(
         taps=scaled[on_marks],
         offsets=np.concatenate(offsets)[on_marks],

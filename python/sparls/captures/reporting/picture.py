@@ -25,15 +25,8 @@ _STEMS = 200  # taps up to which each gets a stem
 def draw(path: Path, summary: dict[str, Any], estimate: Estimate) -> None:
     """Draw the report of one run."""
     figure = Figure(figsize=(14, 8))
-    layout = {
-        "left": 0.055,
-        "right": 0.975,
-        "bottom": 0.07,
-        "top": 0.875,
-        "wspace": 0.24,
-        "hspace": 0.3,
-    }
-    axes = figure.subplots(2, 3, gridspec_kw=layout).ravel()
+    figure.subplots_adjust(left=0.055, right=0.975, bottom=0.07, top=0.875, wspace=0.24, hspace=0.3)
+    axes = figure.subplots(2, 3).ravel()
     third = _delay_doppler if estimate.channel.series is not None else _decay
     second = _bursts if len(summary["bursts"]) > 1 else _history
     for axis, panel in zip(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...filters import AutoSparls
 from ..aligning import Alignment
 from ..estimation import Estimate
 from ..estimation.channel import Channel
@@ -77,7 +78,8 @@ def _path(channel: Channel, index: int, first: float, rate: float | None) -> dic
 
 def _distortion(estimate: Estimate) -> dict[str, float | None]:
     """Relative to the linear output; None where the filter found no such term."""
-    levels = estimate.adaptive.distortion_levels()  # type: ignore[union-attr]
+    assert isinstance(estimate.adaptive, AutoSparls)
+    levels = estimate.adaptive.distortion_levels()
     image, amplifier = levels["image_db"], levels["amplifier_db"]
     return {
         "image_rejection_db": None if image is None else round(-float(image), 2),
