@@ -1,8 +1,11 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+from gnuradio import gr
+from gnuradio.sparls.installation import probe
 from install.newcomer import ROOT, SYSTEM_PYTHON, WHERE, assert_told, run
 
 pytestmark = pytest.mark.install
@@ -69,3 +72,13 @@ def test_obstacles_get_one_clear_message(user):
         output = user.run(SPARLS, "install-grc", *arguments, env=env, status=1)
         assert_told(output, message)
         assert "Traceback" not in output
+
+
+def test_a_companion_whose_settings_want_the_prefix_is_found(monkeypatch):
+    class Config:
+        def __init__(self, version, install_prefix, name=None, prefs=None):
+            self.hier_block_lib_dir, self.block_paths = "mine", [install_prefix]
+
+    monkeypatch.setitem(sys.modules, "gnuradio.grc.core.Config", SimpleNamespace(Config=Config))
+    facts = probe.describe([])
+    assert (facts["user_blocks"], facts["block_paths"]) == ("mine", [gr.prefix()])

@@ -4,6 +4,7 @@
 Its arguments are the modules to try. It may run on a Python that cannot import this package.
 """
 
+import inspect
 import json
 import site
 import sys
@@ -40,7 +41,10 @@ def describe(names: list[str]) -> dict[str, object]:
         except OSError as error:  # from 3.10.11 on, this import makes the user's block folder
             facts["unwritable"] = f"{error.filename}: {error.strerror}"
             raise
-        config = settings.Config(gr.version(), prefs=gr.prefs())
+        # conda-forge's builds also want the prefix.
+        offered = {"version": gr.version(), "prefs": gr.prefs(), "install_prefix": gr.prefix()}
+        wanted = inspect.signature(settings.Config).parameters
+        config = settings.Config(**{name: offered[name] for name in offered.keys() & wanted})
         facts["user_blocks"] = config.hier_block_lib_dir
         facts["block_paths"] = config.block_paths
     with suppress(Exception):
