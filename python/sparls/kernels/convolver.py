@@ -43,7 +43,9 @@ def new_convolver(num_taps: int, num_inputs: int, frame: int, dtype: np.dtype) -
 
 
 @rare_step
-def _add_past(c: Convolver, plan: fft.Plan, line: Line, at: int, past: int, ahead: int, into: int) -> None:
+def _add_past(
+    c: Convolver, plan: fft.Plan, line: Line, at: int, past: int, ahead: int, into: int
+) -> None:
     """Add what the ``past`` samples from index ``at`` give to the next ``ahead`` outputs."""
     size, used = fft.size_for(past + ahead), min(past + ahead, line.num_taps)
     for k in range(line.num_inputs):
@@ -78,6 +80,8 @@ def output(c: Convolver, line: Line, at: int, t: int, out: Planes) -> None:
     for j in range(0, TILE, SINGLES):
         put(out, j, load(out, j) + load(c.pending, c.frame - t + j))
     for k in range(line.num_inputs):
-        filter_tile(c.taps, k * c.row, min(line.num_taps, HEAD), line.x, k * line.span + at, c.tile, 0)
+        filter_tile(
+            c.taps, k * c.row, min(line.num_taps, HEAD), line.x, k * line.span + at, c.tile, 0
+        )
         for j in range(0, TILE, SINGLES):
             put(out, j, load(out, j) + load(c.tile, j))

@@ -11,7 +11,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .jit import kernel, step
-from .lanes import PADDING, SINGLES, Planes, first, get, join, load, padded, planes, power, put, total, zeros
+from .lanes import (
+    PADDING,
+    SINGLES,
+    Planes,
+    first,
+    get,
+    join,
+    load,
+    padded,
+    planes,
+    power,
+    put,
+    total,
+    zeros,
+)
 
 # A sample's marks. Its error is zero if it is LOST; a filter learns only from unmarked samples.
 LOST_X, LOST_D, TAINTED = 1, 2, 4  # TAINTED: a lost x is still under the taps

@@ -104,7 +104,9 @@ def _radix_4(source: Planes, target: Planes, twiddles: Planes, quarter: int, run
 
 
 @rare_step
-def _transform(source: Planes, spare: Planes, twiddles: Planes, bins: int, out: Planes, at: int) -> None:
+def _transform(
+    source: Planes, spare: Planes, twiddles: Planes, bins: int, out: Planes, at: int
+) -> None:
     """The DFT of ``source`` into ``out[at:]``, which may be ``source``. Both buffers are used up."""
     run = 1
     while run < SINGLES:
@@ -128,7 +130,9 @@ def _padded(source: Planes, at: int, count: int, i: int) -> Any:
 
 
 @rare_step
-def forward(plan: Plan, size: int, source: Planes, at: int, count: int, out: Planes, out_at: int) -> None:
+def forward(
+    plan: Plan, size: int, source: Planes, at: int, count: int, out: Planes, out_at: int
+) -> None:
     """The spectrum of ``source[at : at + count]``, padded with zeros, into ``out[out_at:]``."""
     bins = size // plan.fold
     for i in range(0, bins, SINGLES):
@@ -158,7 +162,9 @@ def inverse(plan: Plan, size: int, count: int) -> None:
 
 
 @rare_step
-def correlate(plan: Plan, size: int, a: Planes, a_at: int, b: Planes, b_at: int, count: int) -> None:
+def correlate(
+    plan: Plan, size: int, a: Planes, a_at: int, b: Planes, b_at: int, count: int
+) -> None:
     """``time[j] = sum_k a[j + k] conj(b[k])`` for j below ``count``, from their spectra."""
     for i in range(0, size // plan.fold, SINGLES):
         put(plan.spectrum, i, load(a, a_at + i) * conj(load(b, b_at + i)))

@@ -313,7 +313,9 @@ def splice(typing: Any, head: Any, tail: Any, count: Any) -> Any:
 def like(typing: Any, target: Any, value: Any) -> Any:
     """``like(planes, value)``: a scalar or a register, less its imaginary part if they are real."""
     keeps = _is_complex(value) and target.ndim == 2
-    result = Lanes(value.part, keeps) if isinstance(value, Lanes) else _scalar_type(target.dtype, keeps)
+    result = (
+        Lanes(value.part, keeps) if isinstance(value, Lanes) else _scalar_type(target.dtype, keeps)
+    )
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         parts = _unpack(context, builder, value, args[1], getattr(value, "part", target.dtype))

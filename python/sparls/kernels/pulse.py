@@ -48,7 +48,9 @@ def pulses(delays: NDArray[Any], num_taps: int) -> tuple[NDArray[np.intp], NDArr
     firsts = whole.astype(np.intp) + 1 - REACH
     for i, first in enumerate(firsts.tolist()):
         if first < 0 or first + WIDTH > num_taps:
-            weights[:, i] = weights[:, i] @ _truncation(max(-first, 0), min(num_taps - first, WIDTH)).T
+            weights[:, i] = (
+                weights[:, i] @ _truncation(max(-first, 0), min(num_taps - first, WIDTH)).T
+            )
             if not phase[i]:  # exactly one tap, whatever the rounding
                 weights[0, i] = below[i]
     return firsts, weights

@@ -156,7 +156,9 @@ class AutoSparls(AdaptiveFilter):
         super().reset()
 
     def _new_line(self) -> DelayLine:
-        history = max(transform_size(self.num_taps), 2 * self.num_taps, SPECTRUM_SAMPLES + self.num_taps)
+        history = max(
+            transform_size(self.num_taps), 2 * self.num_taps, SPECTRUM_SAMPLES + self.num_taps
+        )
         spare = distortion.spare_rows(self.num_inputs) * self._distortion
         return DelayLine(self.num_taps, self.num_inputs, history + TILE, self.dtype, spare)
 
@@ -164,7 +166,9 @@ class AutoSparls(AdaptiveFilter):
         count = len(stops)
         return Log(
             stops,
-            np.zeros((count, self.num_inputs * self.num_taps), self.dtype) if taps is None else taps,
+            np.zeros((count, self.num_inputs * self.num_taps), self.dtype)
+            if taps is None
+            else taps,
             np.zeros((len(_STATUS), count)),
             np.zeros(count, np.int64),
             np.zeros((count, MAX_PATHS), np.float32),
@@ -174,7 +178,9 @@ class AutoSparls(AdaptiveFilter):
     def _load_kernels(self) -> None:
         line, stream = self._line.arrays, np.zeros(1, self.dtype)
         self._fill = fill_delay_line.entry(line, 0, stream[None], stream, 0, 0)
-        self._run = auto_sparls.known(self.dtype, self._state, line, 0, stream, 0, 0, True, self._log)
+        self._run = auto_sparls.known(
+            self.dtype, self._state, line, 0, stream, 0, 0, True, self._log
+        )
 
     def _new_state(self) -> State:
         self._reviser, self._search_at = Reviser(self._line, self._distortion), _SEARCH_SAMPLES[0]
@@ -238,7 +244,9 @@ class AutoSparls(AdaptiveFilter):
         done = start
         while True:
             line = self._line.arrays
-            done = self._run(self._state, line, at - (done - start), error, done, stop, adapt, self._log)
+            done = self._run(
+                self._state, line, at - (done - start), error, done, stop, adapt, self._log
+            )
             shared = self._state.shared[0]
             if shared["wake"] == RUNNING:
                 return done

@@ -17,7 +17,9 @@ from .constants import CHANGE_SIGMAS, CHANGE_WINDOWS, COLLAPSE, PATIENCE_MEMORY
 
 _PAST_WINDOWS = 16  # behind the usual level
 
-WINDOW = np.dtype([(name, float) for name in ("length", "count", "past", "error", "d", "usual_error", "usual_d")])
+WINDOW = np.dtype(
+    [(name, float) for name in ("length", "count", "past", "error", "d", "usual_error", "usual_d")]
+)
 
 
 class Change(NamedTuple):
@@ -33,7 +35,9 @@ def new_change() -> Change:
 
 
 @step
-def detected(c: Change, error_energy: float, d_energy: float, count: int, dependence: float) -> bool:
+def detected(
+    c: Change, error_energy: float, d_energy: float, count: int, dependence: float
+) -> bool:
     """Take a tile, whose noise has one degree of freedom in ``dependence`` samples."""
     alarm = False
     c.bar[0] += (1 - c.bar[0]) * (TILE / PATIENCE_MEMORY)

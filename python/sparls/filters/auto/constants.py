@@ -82,6 +82,8 @@ PULL_STEP, PULL_BIAS, MOST_PULL = 0.03, 0.1, 0.7  # the phase loop's gain adapts
 
 # Distortion.
 MAX_TERMS = 40  # depth of cancellation against work
-DISTORTION_DELAYS = 14  # the strongest taps, at which terms are tried: memory against time to search
+DISTORTION_DELAYS = (
+    14  # the strongest taps, at which terms are tried: memory against time to search
+)
 DISTORTION_SAMPLES = 4096  # behind one search
 TERM_MARGIN = 1.5  # on the threshold, since high powers of x have long tails

@@ -38,7 +38,9 @@ class Window:
 
     def __init__(self, data: Evidence, positions: Array, ceiling: float) -> None:
         self.data, size = data, data.source.size
-        near = positions.astype(np.intp)[:, None] + np.arange(1 - REACH - _SLACK, REACH + _SLACK + 2)
+        near = positions.astype(np.intp)[:, None] + np.arange(
+            1 - REACH - _SLACK, REACH + _SLACK + 2
+        )
         self.taps = np.unique(near.clip(0, size - 1))
         self.correlation = data.source.among(self.taps)
         self.matched = data.matched[:, self.taps]
@@ -52,7 +54,9 @@ class Window:
         firsts, weights = pulses(delays, length)
         starts = np.searchsorted(self.taps, positions.astype(np.intp)) + 1
         result = np.zeros((2, count, len(self.taps) + 2 * WIDTH))
-        result[:, np.arange(count)[:, None], starts[:, None] + np.arange(REACH, REACH + WIDTH)] = weights
+        result[:, np.arange(count)[:, None], starts[:, None] + np.arange(REACH, REACH + WIDTH)] = (
+            weights
+        )
         return result.reshape(2 * count, -1)[:, WIDTH:-WIDTH]
 
 
@@ -176,7 +180,9 @@ def _prune(fit: Fit, needed: Array, ceiling: float) -> tuple[Fit | None, Array]:
         fit = refine(data, fit.positions[stays], ceiling)
 
 
-def pursue(data: Evidence, positions: Array, needed: Array, ceiling: float) -> tuple[Fit | None, Array, Array]:
+def pursue(
+    data: Evidence, positions: Array, needed: Array, ceiling: float
+) -> tuple[Fit | None, Array, Array]:
     """Revise the paths. Return their fit, which old path each is or -1, and the T that is left.
 
     ``needed`` is the weight of snapshots from which each old path must show, or go.

@@ -129,12 +129,18 @@ def _filter(w: Diffuse, plan: fft.Plan, line: Line, response: Planes, count: int
     bins = w.covariance.bins
     for i in range(0, line.num_inputs * bins, SINGLES):
         at = i & (bins - 1)
-        put(plan.spectrum, at, muladd(load(w.inputs, i), conj(load(response, i)), load(plan.spectrum, at)))
+        put(
+            plan.spectrum,
+            at,
+            muladd(load(w.inputs, i), conj(load(response, i)), load(plan.spectrum, at)),
+        )
     fft.inverse(plan, w.covariance.size, count)
 
 
 @rare_step
-def _output(w: Diffuse, plan: fft.Plan, line: Line, at: int, response: Planes, count: int, out: Planes) -> None:
+def _output(
+    w: Diffuse, plan: fft.Plan, line: Line, at: int, response: Planes, count: int, out: Planes
+) -> None:
     """What these taps would have given on the usable samples of the block."""
     clear(plan.spectrum, w.covariance.bins)
     _filter(w, plan, line, response, count)
@@ -145,7 +151,9 @@ def _output(w: Diffuse, plan: fft.Plan, line: Line, at: int, response: Planes, c
 
 
 @rare_step
-def _spectrum(plan: fft.Plan, size: int, correlation: Planes, lags: int, taper: float, out: Planes) -> None:
+def _spectrum(
+    plan: fft.Plan, size: int, correlation: Planes, lags: int, taper: float, out: Planes
+) -> None:
     """The power spectrum of an autocorrelation, which falls by ``taper`` a lag."""
     for i in range(lags):
         put(plan.time, i, get(correlation, i) * np.float32((2 - (i == 0)) * (1 - taper * i)))
@@ -164,7 +172,9 @@ def _measure_noise(w: Diffuse, plan: fft.Plan, count: int, keep: float) -> None:
     scale = (1 - keep) * max(1 - w.scalars[0].misadjustment, LEAST_NOISE_SHARE)
     for i in range(w.lags):
         share = scale * (1 - taper * i) / count
-        latest = get(plan.time, i) * np.float32(share) if i < lags else get(w.noise, i) * np.float32(0)
+        latest = (
+            get(plan.time, i) * np.float32(share) if i < lags else get(w.noise, i) * np.float32(0)
+        )
         put(w.noise, i, get(w.noise, i) * np.float32(keep) + latest)
     _spectrum(plan, w.covariance.size, w.noise, w.lags, 0.0, w.noise_spectrum)
 
@@ -244,7 +254,9 @@ def _apply(w: Diffuse, plan: fft.Plan, line: Line, count: int) -> None:
             put(plan.spectrum, i, load(plan.spectrum, i) * load(u.spectrum, k * u.bins + i))
         fft.inverse(plan, u.size, length)
         for i in range(0, length, SINGLES):
-            put(w.direction, k * u.row + i, load(plan.time, i) * load(u.root_profile, k * u.row + i))
+            put(
+                w.direction, k * u.row + i, load(plan.time, i) * load(u.root_profile, k * u.row + i)
+            )
         fft.forward(plan, u.size, w.direction, k * u.row, length, w.direction_response, k * u.bins)
     floor = WHITE_FLOOR / w.lattice.weights[0]
     for i in range(0, u.bins, SINGLES):
@@ -282,7 +294,15 @@ def _take_block(w: Diffuse, plan: fft.Plan, line: Line, at: int, count: int) -> 
     """Transform the inputs, and find the error of the taps alone. Return the inputs' power."""
     s, u = w.scalars[0], w.covariance
     for k in range(line.num_inputs):
-        fft.forward(plan, u.size, line.x, k * line.span + at, count + line.num_taps - 1, w.inputs, k * u.bins)
+        fft.forward(
+            plan,
+            u.size,
+            line.x,
+            k * line.span + at,
+            count + line.num_taps - 1,
+            w.inputs,
+            k * u.bins,
+        )
         if s.stale:
             fft.forward(plan, u.size, w.taps, k * u.row, line.num_taps, w.response, k * u.bins)
     if s.stale or s.tapered != count:
@@ -302,7 +322,10 @@ def update(w: Diffuse, plan: fft.Plan, line: Line, at: int, shared: Any) -> None
     usable = 0
     for i in range(count):
         usable += line.marks[np.uintp(at + i)] == 0
-    x_power, error_power = _take_block(w, plan, line, at, count), inner(w.error, w.error, count) / count
+    x_power, error_power = (
+        _take_block(w, plan, line, at, count),
+        inner(w.error, w.error, count) / count,
+    )
     if not (usable and 1e-30 < x_power < np.inf and 1e-30 < error_power < np.inf):
         return
     ceiling = min(shared.ceiling / line.num_taps, 1e30)

@@ -54,7 +54,9 @@ def _dictionary(x: Array, known: Array) -> tuple[Array, Array]:
     for name, values in zip(basis.EXPONENTS, np.transpose(FAMILIES), strict=True):
         bases[name] = values
     bases["input"], bases["row"] = np.arange(len(x))[:, None], -1
-    bases["scale"] = 1 / np.sqrt(np.mean(np.abs(x) ** 2, axis=1, keepdims=True, dtype=float) + 1e-60)
+    bases["scale"] = 1 / np.sqrt(
+        np.mean(np.abs(x) ** 2, axis=1, keepdims=True, dtype=float) + 1e-60
+    )
     for b in known:
         bases[b["input"], FAMILIES.index(tuple(b[name] for name in basis.EXPONENTS))] = b
     bases, rows = bases.ravel(), []
@@ -82,7 +84,11 @@ def _regressors(records: Array, shapes: Array, rows: Array, line: Line, count: i
     for out, record, shape, row in zip(result, records, shapes, rows, strict=True):
         end, width = len(row) - record["offset"] % line.span, record["width"]
         stretch = row[end - count - width + 1 : end]
-        out[:] = stretch if width == 1 else np.convolve(stretch, shape[:width].astype(np.float32), "valid")
+        out[:] = (
+            stretch
+            if width == 1
+            else np.convolve(stretch, shape[:width].astype(np.float32), "valid")
+        )
     return result
 
 
@@ -95,7 +101,10 @@ def _select(known: Array, candidates: Array, errors: Array, level: float, most: 
     shares = [*(orthonormal.conj().astype(np.complex64) @ candidates.T)]
     errors = errors - orthonormal.conj() @ errors @ orthonormal
     energies = np.sum(candidates.real**2 + candidates.imag**2, axis=1, dtype=float)
-    correlations, left = (candidates @ errors.conj().astype(np.complex64)).conj().astype(complex), np.vdot(errors, errors).real
+    correlations, left = (
+        (candidates @ errors.conj().astype(np.complex64)).conj().astype(complex),
+        np.vdot(errors, errors).real,
+    )
     novelty, chosen = energies - np.sum(np.abs(shares) ** 2, axis=0), []
     while len(chosen) < most:
         gains = np.abs(correlations) ** 2 / np.where(novelty > _NOVELTY * energies, novelty, np.inf)
@@ -103,7 +112,9 @@ def _select(known: Array, candidates: Array, errors: Array, level: float, most: 
         if not gains[best] > level * left / len(errors):
             break
         past = np.array(shares)
-        share = (candidates @ candidates[best].conj() - past[:, best].conj() @ past) / np.sqrt(novelty[best])
+        share = (candidates @ candidates[best].conj() - past[:, best].conj() @ past) / np.sqrt(
+            novelty[best]
+        )
         correlations -= share.conj() * correlations[best] / np.sqrt(novelty[best])
         novelty, left = novelty - np.abs(share) ** 2, left - gains[best]
         shares.append(share)
@@ -130,7 +141,9 @@ def revise(t: State, delay_line: DelayLine, at: int, taps: Array, available: int
     records["basis"] = numbers[usable]
 
     def regressors(records: Array, shapes: Array) -> Array:
-        rows = [signals[r["basis"]] if r["basis"] >= 0 else x[r["offset"] // line.span] for r in records]
+        rows = [
+            signals[r["basis"]] if r["basis"] >= 0 else x[r["offset"] // line.span] for r in records
+        ]
         return _regressors(records, shapes, rows or x[:0], line, count) if rows else x[:0, :count]
 
     known, candidates = regressors(belief.paths, belief.pulses), regressors(records, shapes)
@@ -139,7 +152,13 @@ def revise(t: State, delay_line: DelayLine, at: int, taps: Array, available: int
     chosen = _select(known, candidates, errors[-count:], level, room)
     if not chosen and len(origins) == len(old.paths):
         return t
-    belief = _admitted(belief, records[chosen], shapes[chosen], np.vstack([known, candidates[chosen]]), errors[-count:])
+    belief = _admitted(
+        belief,
+        records[chosen],
+        shapes[chosen],
+        np.vstack([known, candidates[chosen]]),
+        errors[-count:],
+    )
     t = _with_rows(t, line, at, belief.paths, bases, signals)
     return handover.install(t, belief, np.append(origins, [-1] * len(chosen)).astype(int))
 
@@ -158,7 +177,9 @@ def _pruned(belief: Belief) -> tuple[Belief, Array]:
     return handover.subset(belief, kept), kept
 
 
-def _admitted(belief: Belief, records: Array, shapes: Array, regressors: Array, errors: Array) -> Belief:
+def _admitted(
+    belief: Belief, records: Array, shapes: Array, regressors: Array, errors: Array
+) -> Belief:
     """With the new terms, at the gains that least squares gives them."""
     old, total = len(belief.paths), len(regressors)
     regressors = regressors.astype(complex)
@@ -168,7 +189,9 @@ def _admitted(belief: Belief, records: Array, shapes: Array, regressors: Array, 
     fitted = inverse @ (regressors.conj() @ errors)
     state, covariance = handover.mapped(belief, np.eye(total, old, dtype=complex))
     state[0] += apart @ fitted[old:]
-    covariance[0, :, 0] += apart @ inverse[old:, old:] @ apart.conj().T * np.mean(np.abs(errors) ** 2)
+    covariance[0, :, 0] += (
+        apart @ inverse[old:, old:] @ apart.conj().T * np.mean(np.abs(errors) ** 2)
+    )
     records["power"], records["age"] = np.abs(fitted[old:]) ** 2, len(errors)
     records["model"] = np.median(belief.paths["model"]) if old else 0
     paths = np.concatenate([belief.paths, records])
@@ -197,5 +220,12 @@ def levels(t: State) -> dict[str, float | None]:
     kinds = {"dc_db": families == 0, "image_db": families == 1, "amplifier_db": families > 1}
     gains = {name: belief.state[0] * chosen for name, chosen in kinds.items()}
     powers = {name: np.vdot(g, belief.gram @ g).real for name, g in gains.items()}
-    linear = shared["d_level"] / max(TILE * shared["tiles"], 1) - shared["noise_var"] - sum(powers.values())
-    return {name: float(10 * np.log10(p / linear)) if min(p, linear) > 0 else None for name, p in powers.items()}
+    linear = (
+        shared["d_level"] / max(TILE * shared["tiles"], 1)
+        - shared["noise_var"]
+        - sum(powers.values())
+    )
+    return {
+        name: float(10 * np.log10(p / linear)) if min(p, linear) > 0 else None
+        for name, p in powers.items()
+    }

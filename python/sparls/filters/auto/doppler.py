@@ -115,7 +115,11 @@ def _predict(m: Doppler, table: Planes, path: int, doubling: int) -> None:
     """``state = F state;  P = F P F^T + Q``."""
     strength = m.observers[path].power
     for h in range(0, MODELS, DOUBLES):
-        x, at, here = path * ORDER * MODELS + h, path * ENTRIES * MODELS + h, doubling * fading.STRIDE + h
+        x, at, here = (
+            path * ORDER * MODELS + h,
+            path * ENTRIES * MODELS + h,
+            doubling * fading.STRIDE + h,
+        )
         f, p = matrix_at(table, here, MODELS), matrix_at(m.covariance, at, MODELS)
         put_vector(m.state, x, MODELS, times(f, vector_at(m.state, x, MODELS)))
         for k in range(0, ENTRIES * MODELS, ORDER * MODELS):
@@ -137,7 +141,11 @@ def _score(m: Doppler, path: int, noise: float, weight: float) -> None:
         put(m.scores, place, score)
         best = larger(score, best) if h else score
         k = p[0][0] * inverse, p[0][1] * inverse, p[0][2] * inverse
-        state = muladd(miss, k[0], state[0]), muladd(miss, k[1], state[1]), muladd(miss, k[2], state[2])
+        state = (
+            muladd(miss, k[0], state[0]),
+            muladd(miss, k[1], state[1]),
+            muladd(miss, k[2], state[2]),
+        )
         put_vector(m.state, x, MODELS, state)
         top, mixed = (k[0] * noise, k[1] * noise, k[2] * noise), p[1][2] - k[1] * p[0][2]
         put_vector(m.covariance, at, MODELS, top)
@@ -199,7 +207,9 @@ def _decouple(m: Doppler, count: int, row: int) -> None:
         observed = zeros(m.observed)
         for j in range(count):
             scale = 1 / m.observers[j].energy if m.observers[j].energy > 0 else 0.0
-            observed = muladd(load(m.coupling, j * row + i), get(m.gain_sums, j) * (1 / s.usable), observed)
+            observed = muladd(
+                load(m.coupling, j * row + i), get(m.gain_sums, j) * (1 / s.usable), observed
+            )
             observed = muladd(load(m.mixing, j * row + i), get(m.correlations, j) * scale, observed)
         put(m.observed, i, observed)
 

@@ -59,7 +59,9 @@ def _membership(count: int) -> tuple[Array, Array]:
 class Evidence:
     """The filled snapshots. In ``matched``, row k is ``R h`` plus noise of covariance ``R / w_k``."""
 
-    def __init__(self, bank: Snapshots, source: Autocorrelation, freedom: float, colour: float) -> None:
+    def __init__(
+        self, bank: Snapshots, source: Autocorrelation, freedom: float, colour: float
+    ) -> None:
         slots = bank.slots[: bank.scalars["filled"][0]]
         slots["colour"][slots["colour"] == 0] = colour  # those that are new
         noise = slots["error_energy"] / np.maximum(slots["count"], 1) * slots["colour"]
@@ -74,7 +76,9 @@ class Evidence:
             self.matched = source.times(bank.taps[kept] / slots["count"][kept, None]) + self.errors
             members, levels = _membership(len(kept))
             sums = members * self.weights / np.sqrt(members @ self.weights)[:, None]
-            self.groups = Groups(sums, levels, levels.sum(axis=1, keepdims=True), levels.argmax(axis=1))
+            self.groups = Groups(
+                sums, levels, levels.sum(axis=1, keepdims=True), levels.argmax(axis=1)
+            )
 
     def powers(self, values: Array) -> Array:
         """T of each column of ``values``, which has a row a snapshot: a row for each size of group."""

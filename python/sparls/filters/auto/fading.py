@@ -70,7 +70,11 @@ def table() -> NDArray[np.float64]:
 @step
 def matrix_at(values: Planes, at: int, stride: int) -> Any:
     """A register of 3 by 3 matrices, as a tuple of rows."""
-    return vector_at(values, at, stride), vector_at(values, at + 3 * stride, stride), vector_at(values, at + 6 * stride, stride)
+    return (
+        vector_at(values, at, stride),
+        vector_at(values, at + 3 * stride, stride),
+        vector_at(values, at + 6 * stride, stride),
+    )
 
 
 @step

@@ -175,7 +175,11 @@ def output(g: Gains, line: Line, at: int, count: int, held: bool, out: Planes) -
 @step
 def _dot(a: Planes, a_at: int, b: Planes, b_at: int, count: int) -> Any:
     """``a^H b``."""
-    even = first(conj(load(a, a_at + count // SINGLES * SINGLES)) * load(b, b_at + count // SINGLES * SINGLES), count % SINGLES)
+    even = first(
+        conj(load(a, a_at + count // SINGLES * SINGLES))
+        * load(b, b_at + count // SINGLES * SINGLES),
+        count % SINGLES,
+    )
     odd = zeros(a)
     for j in range(0, count - SINGLES + 1, SINGLES):
         even, odd = odd, muladd(conj(load(a, a_at + j)), load(b, b_at + j), even)
@@ -215,7 +219,9 @@ def _eliminate(g: Gains, j: int, pivot: float) -> None:
         later = c * g.row
         share = get(g.gram, column + c).conjugate() * pivot if c < count else get(g.gram, later + j)
         for i in range((c if c < count else j) // DOUBLES * DOUBLES, count, DOUBLES):
-            put(g.gram, later + i, muladd(load(g.gram, column + i), -share, load(g.gram, later + i)))
+            put(
+                g.gram, later + i, muladd(load(g.gram, column + i), -share, load(g.gram, later + i))
+            )
 
 
 @step
@@ -295,7 +301,9 @@ def update(g: Gains, shared: Any) -> None:
         s.memory += (count * s.usable / excess - s.memory) * min(s.usable / TILE, 1.0)
     if s.elapsed == s.interval:
         accuracy = shared.d_level / (shared.tiles * TILE) * s.usable / (excess * noise)
-        _choose_interval(s, excess / max(count, 1) * s.elapsed / s.usable, 0 if shared.growth else accuracy)
+        _choose_interval(
+            s, excess / max(count, 1) * s.elapsed / s.usable, 0 if shared.growth else accuracy
+        )
 
 
 @step
@@ -335,7 +343,9 @@ def _advance(g: Gains, doubling: int) -> None:
     f, p, base = g.transition, g.covariance, doubling * fading.STRIDE
     for entry in range(ENTRIES):
         for i in range(row):
-            f[entry * row + i] = g.table[base + entry * MODELS + g.paths[i].model] if i < count else 0
+            f[entry * row + i] = (
+                g.table[base + entry * MODELS + g.paths[i].model] if i < count else 0
+            )
     for i in range(0, count, DOUBLES):
         rows = matrix_at(f, i, row)
         put_vector(g.state, i, row, times(rows, vector_at(g.state, i, row)))

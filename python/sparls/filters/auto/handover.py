@@ -70,7 +70,9 @@ def as_taps(paths: Array, shapes: Array, size: int) -> Array:
 
 def mapped(belief: Belief, mapping: Array) -> tuple[Array, Array]:
     """The state and its covariance, for the gains ``mapping @ old gains``."""
-    covariance = (mapping @ belief.covariance.transpose(0, 2, 1, 3) @ mapping.conj().T).swapaxes(1, 2)
+    covariance = (mapping @ belief.covariance.transpose(0, 2, 1, 3) @ mapping.conj().T).swapaxes(
+        1, 2
+    )
     return belief.state @ mapping.T, covariance
 
 
@@ -115,11 +117,15 @@ def _observers(t: State, g: gains.Gains, belief: Belief, origins: Array) -> dopp
     old_states = read(matrix(old.state, before, ORDER * MODELS)).reshape(before, ORDER, MODELS)
     states = states.astype(np.result_type(states, old_states))
     states[stays] += old_states[was] - old_seen.T[was, :, None]
-    spreads[stays] = old.covariance[: before * ENTRIES * MODELS].reshape(before, ORDER, ORDER, MODELS)[was]
+    spreads[stays] = old.covariance[: before * ENTRIES * MODELS].reshape(
+        before, ORDER, ORDER, MODELS
+    )[was]
     spreads[:, 0, 0] = np.maximum(spreads[:, 0, 0], unsure[:, None])
     write(states.reshape(count, ORDER * MODELS), matrix(m.state, count, ORDER * MODELS))
     m.covariance[: spreads.size] = spreads.ravel()
-    m.scores[: count * MODELS].reshape(count, MODELS)[stays] = old.scores[: before * MODELS].reshape(before, MODELS)[was]
+    m.scores[: count * MODELS].reshape(count, MODELS)[stays] = old.scores[
+        : before * MODELS
+    ].reshape(before, MODELS)[was]
     m.observers["latest"] = seen[0]
     return m
 

@@ -63,7 +63,9 @@ class Autocorrelation:
         rows = taps.reshape(len(taps), len(self._circle), self.num_taps)
         spectra = fft.fft(rows, self._circle.shape[1])
         spectra *= self._response
-        return np.asarray(fft.ifft(spectra, overwrite_x=True)[..., : self.num_taps].reshape(taps.shape))
+        return np.asarray(
+            fft.ifft(spectra, overwrite_x=True)[..., : self.num_taps].reshape(taps.shape)
+        )
 
     def among(self, taps: Array) -> Array:
         """The rows and columns of R for these taps."""

@@ -109,7 +109,11 @@ def _revise(t: State, line: DelayLine, data: Evidence) -> State:
     fit, origins, leftover = delays.pursue(data, old["position"], old["needed"], ceiling)
     positions = fit.positions if fit else np.zeros(0)
     jumps = _jumps(fit) if fit else positions
-    if not np.array_equal(positions, old["position"]) or jumps.any() or (fit and t.diffuse.scalars["audible"][0]):
+    if (
+        not np.array_equal(positions, old["position"])
+        or jumps.any()
+        or (fit and t.diffuse.scalars["audible"][0])
+    ):
         t = _hand_over(t, line, data, fit, origins, jumps)
     if fit:
         _note_evidence(t, fit)
@@ -151,13 +155,19 @@ def _note_evidence(t: State, fit: delays.Fit) -> None:
     paths["needed"][shows] = data.weight * np.minimum(2 * clear / scores[shows], 0.7)
 
 
-def _hand_over(t: State, line: DelayLine, data: Evidence, fit: delays.Fit | None, origins: Array, jumps: Array) -> State:
+def _hand_over(
+    t: State, line: DelayLine, data: Evidence, fit: delays.Fit | None, origins: Array, jumps: Array
+) -> State:
     """Project the channel that the filter holds on the new paths, and doubt what is new."""
     old, size, dense = handover.belief_of(t.gains), data.source.size, t.diffuse.scalars[0]
     before, terms = t.gains.num_paths, np.arange(t.gains.num_paths, len(old.paths))
     order = np.argsort(fit.positions, kind="stable") if fit else origins
     if fit and (order != np.arange(len(order))).any():
-        fit, origins, jumps = delays.Fit(fit.window, fit.positions[order]), origins[order], jumps[order]
+        fit, origins, jumps = (
+            delays.Fit(fit.window, fit.positions[order]),
+            origins[order],
+            jumps[order],
+        )
     paths, shapes = handover.placed(fit.positions if fit else np.zeros(0), line.arrays)
     count, stays = len(paths), origins >= 0
     for name in ("model", "turning", "age", "needed", "power"):
@@ -184,7 +194,10 @@ def _hand_over(t: State, line: DelayLine, data: Evidence, fit: delays.Fit | None
     if fit:
         linear = Belief(paths, shapes, state[:, :count], covariance[:, :count, :, :count], fit.gram)
         _doubt(linear, fit, ~stays, jumps, before != count or not stays.all())
-    paths, shapes = np.concatenate([paths, old.paths[terms]]), np.vstack([shapes, old.pulses[terms]])
+    paths, shapes = (
+        np.concatenate([paths, old.paths[terms]]),
+        np.vstack([shapes, old.pulses[terms]]),
+    )
     return handover.install(t, Belief(paths, shapes, state, covariance, gram), origins)
 
 
@@ -230,7 +243,9 @@ def _excess(data: Evidence, leftover: Array) -> tuple[float, Array]:
             best, profile = scores[level], means[level] - data.groups.counts[level]
         width //= 4
     centres = np.arange(source.size) - (source.size - len(profile)) // 2
-    return best, np.maximum(profile.take(centres, mode="clip"), 0) / (data.weight * source.resolution)
+    return best, np.maximum(profile.take(centres, mode="clip"), 0) / (
+        data.weight * source.resolution
+    )
 
 
 def _revise_diffuse(t: State, line: DelayLine, data: Evidence, leftover: Array) -> None:

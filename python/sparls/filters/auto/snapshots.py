@@ -23,7 +23,9 @@ from ..base import record
 from . import diffuse, gains
 from .constants import CONTIGUOUS, FEWEST_SNAPSHOTS, LONGEST_SPAN, SNAPSHOT_VALUES, SNAPSHOTS
 
-SLOT = np.dtype([(name, float) for name in ("count", "x_energy", "least_energy", "error_energy", "colour")])
+SLOT = np.dtype(
+    [(name, float) for name in ("count", "x_energy", "least_energy", "error_energy", "colour")]
+)
 
 
 class Snapshots(NamedTuple):
@@ -93,7 +95,9 @@ def _energies(line: Line, at: int, count: int, reached: int) -> tuple[float, flo
 
 
 @rare_step
-def flush(b: Snapshots, g: gains.Gains, w: diffuse.Diffuse, plan: fft.Plan, line: Line, at: int) -> None:
+def flush(
+    b: Snapshots, g: gains.Gains, w: diffuse.Diffuse, plan: fft.Plan, line: Line, at: int
+) -> None:
     """Add the pending samples, of which the newest is at ``at``, to the slot."""
     s, length = b.scalars[0], line.num_taps
     if not s.pending:

@@ -168,7 +168,11 @@ def _measure_tile(t: State, line: Line, at: int) -> tuple[float, float]:
     errors = outputs = inputs = power(product)
     for j in range(0, TILE, SINGLES):
         e, y = load(line.d, at + j), load(t.outputs, j)
-        errors, outputs, product = errors + power(e), outputs + power(y), muladd(conj(y), e, product)
+        errors, outputs, product = (
+            errors + power(e),
+            outputs + power(y),
+            muladd(conj(y), e, product),
+        )
         for k in range(line.num_inputs):
             inputs = inputs + power(load(line.x, k * line.span + at + j))
     ee, yy, ye = float(total(errors)), float(total(outputs)), total(product)
@@ -208,7 +212,9 @@ def _learn_from_tile(t: State, line: Line, at: int) -> None:
     w.elapsed += TILE
     _advance_snapshots(t, line, at)
     harmed = w.audible and error_energy > _HARM * d_energy + s.d_level / s.tiles
-    changed = change.detected(t.change, error_energy, d_energy, s.usable, max(s.colour, 1.0) / s.freedom)
+    changed = change.detected(
+        t.change, error_energy, d_energy, s.usable, max(s.colour, 1.0) / s.freedom
+    )
     if changed or harmed or s.wake:
         _end_interval(t, line, at)
         _end_block(t, line, at)
@@ -262,14 +268,19 @@ def _record(t: State, line: Line, log: Log) -> None:
     w = t.diffuse.scalars[0]
     memory = line.num_inputs * line.num_taps / max(w.misadjustment, 1e-9) if w.audible else 0.0
     memory = g.scalars[0].memory if g.num_paths else memory
-    log.status[0, row], log.status[1, row] = s.noise_var, 1 / (1 - 1 / s.growth) if s.growth > 1 else memory
+    log.status[0, row], log.status[1, row] = (
+        s.noise_var,
+        1 / (1 - 1 / s.growth) if s.growth > 1 else memory,
+    )
     log.status[2, row] = t.carrier.scalars[0].frequency / (2 * np.pi)
     log.path_counts[row] = g.num_paths
     s.logged += 1
 
 
 @rare_step
-def _run(t: State, line: Line, at: int, error: NDArray[Any], n: int, stop: int, adapt: bool, log: Log) -> int:
+def _run(
+    t: State, line: Line, at: int, error: NDArray[Any], n: int, stop: int, adapt: bool, log: Log
+) -> int:
     stay_apart()
     s, g, w = t.shared[0], t.gains.scalars[0], t.diffuse.scalars[0]
     while not s.wake:
@@ -300,7 +311,9 @@ def _run(t: State, line: Line, at: int, error: NDArray[Any], n: int, stop: int, 
 
 
 @kernel
-def auto_sparls(t: State, line: Line, at: int, error: NDArray[Any], start: int, stop: int, adapt: bool, log: Log) -> int:
+def auto_sparls(
+    t: State, line: Line, at: int, error: NDArray[Any], start: int, stop: int, adapt: bool, log: Log
+) -> int:
     """Fill ``error[start:stop]``. It stops early, and says why in ``wake``, if it needs its owner."""
     mode = swap_float_mode(NO_DENORMALS)
     done = _run(refer(t), refer(line), at, error, start, stop, adapt, refer(log))

@@ -85,7 +85,9 @@ def learn_profile(u: Uncertainty, taps: Planes, line: Line, variance: float) -> 
     length, whole = line.num_taps, 0.0
     for k in range(line.num_inputs):
         for i in range(length):
-            u.scratch[i] = abs2(get(taps, k * u.row + i)) / variance + u.prior_profile[k * u.row + i]
+            u.scratch[i] = (
+                abs2(get(taps, k * u.row + i)) / variance + u.prior_profile[k * u.row + i]
+            )
         _smooth(u.scratch, length)
         for i in range(length):
             u.root_profile[k * u.row + i] = np.sqrt(u.scratch[i])
