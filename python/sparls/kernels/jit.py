@@ -57,6 +57,11 @@ def _digest(source: Path) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]
 
 
+@cache
+def _say_once(message: str) -> None:
+    log.warning(message)
+
+
 class _Announce(event.Listener):
     """Says that a compilation runs. Numba sends no event for a kernel found in its cache."""
 
@@ -65,7 +70,7 @@ class _Announce(event.Listener):
 
     def on_start(self, started: event.Event) -> None:
         if started.data["dispatcher"] is self.dispatcher:
-            log.warning(self.message)
+            _say_once(self.message)
 
     def on_end(self, ended: event.Event) -> None:
         pass
@@ -128,11 +133,11 @@ class Kernel:
     def _compile(self, signature: tuple[Any, ...], *, cached: bool) -> Any:
         dispatcher = numba.njit(cache=cached, nogil=True, **_OPTIONS)(self.function)
         fate = (
-            "this happens once"
+            "This happens once, and takes under a minute."
             if cached
-            else "it cannot be cached, so set NUMBA_CACHE_DIR to an empty, writable folder"
+            else "That recurs, since it cannot be cached: set NUMBA_CACHE_DIR to a writable folder."
         )
-        message = f"gr-sparls: compiling {self.name} for this machine; {fate}"
+        message = f"gr-sparls is compiling its code for this processor. {fate}"
         announce = event.install_listener("numba:compile", _Announce(dispatcher, message))
         with _interruptible(), announce:
             entry = dispatcher.compile(signature)

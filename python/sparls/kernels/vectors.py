@@ -55,6 +55,16 @@ def inner(a: Planes, b: Planes, count: int) -> float:
 
 
 @step
+def dot(a: Planes, a_at: int, b: Planes, b_at: int, count: int) -> Any:
+    """``a^H b``."""
+    whole = count // SINGLES * SINGLES
+    even, odd = first(conj(load(a, a_at + whole)) * load(b, b_at + whole), count - whole), zeros(a)
+    for j in range(0, whole, SINGLES):
+        even, odd = odd, muladd(conj(load(a, a_at + j)), load(b, b_at + j), even)
+    return total(even + odd)
+
+
+@step
 def filter_tile(
     taps: Planes, taps_at: int, width: int, x: Planes, at: int, out: Planes, out_at: int
 ) -> Any:

@@ -5,19 +5,22 @@
 
 Compiled, in the order in which `stream` calls them:
 
-    gains       a Kalman filter on the gains g
-    doppler     how fast each gain fades, among the models in `fading`
-    diffuse     a Kalman filter on the taps w, whose covariance is in `uncertainty`
-    snapshots   noisy views of the whole channel, for the search
-    change      notices when the error's level changes
-    carrier     follows a carrier offset
+    regressors    the paths' output, and the sums that their gains are learned from
+    gains         a Kalman filter on the gains g
+    doppler       how fast each gain fades, among the models in `fading`
+    diffuse       a Kalman filter on the taps w: see also `block_update` and `uncertainty`
+    snapshots     noisy views of the whole channel, for the search
+    change        notices when the error's level changes
+    carrier       follows a carrier offset
 
 In NumPy, and ever more seldom while nothing changes, `revision` calls:
 
-    evidence    what the snapshots say, and the test of significance
-    delays      which paths there are, and their delays tau
-    handover    carries what has been learned over to the new paths
-    distortion  which nonlinear terms pay
+    reference     the autocorrelation of x, and whether it holds steady
+    evidence      what the snapshots say, and the test of significance
+    selection     paths alone, or a diffuse part too; it calls the next two
+    delays        which paths there are, and their delays tau
+    adoption      carries what has been learned over to the new paths, through `handover`
+    distortion    which nonlinear terms pay; `basis` computes them
 """
 
 from .auto_sparls import AutoSparls

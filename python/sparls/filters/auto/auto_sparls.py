@@ -15,7 +15,7 @@ from . import distortion, handover
 from .constants import MAX_PATHS, SPECTRUM_SAMPLES, TRUST_LIMIT
 from .fading import ORDER, STILL
 from .revision import Reviser
-from .state import DIVERGED, RUNNING, Log
+from .state import DIVERGED, RUNNING, Log, is_lost
 from .stream import State, auto_sparls, new_state, transform_size
 
 _STATUS = ("noise_var", "memory", "frequency_offset")
@@ -265,8 +265,7 @@ class AutoSparls(AdaptiveFilter):
         t, shared = self._state, self._state.shared[0]
         bank = t.snapshots.scalars[0]
         count = int(min(bank["filled"] * bank["period"], _SEARCH_SAMPLES[1]))
-        is_lost = 2 * shared["noise_var"] * TILE * shared["tiles"] > shared["d_level"]
-        if not is_lost or count < _SEARCH_SAMPLES[0] or shared["clock"] < self._search_at:
+        if not is_lost(shared) or count < _SEARCH_SAMPLES[0] or shared["clock"] < self._search_at:
             return
         self._search_at = shared["clock"] + count
         x, errors, _ = self._line.recall(at, count + self.num_taps - 1)

@@ -8,8 +8,12 @@ KEEP_EVIDENCE = 3.0  # the log-likelihood ratio below which a path goes: a fade 
 MOVE_EVIDENCE = 7.0  # that at which a delay moves, or a gain has jumped: jitter against bias
 STANDS_OUT = 0.01  # the chance that a peak of the diffuse part passes for a path
 MAX_PATHS = 32  # work grows with the cube; what is left over goes to the diffuse part
+CROWD = 23  # more than this, and only those that stand out stay: speed against fast fading
+CFAR_CELLS = 11  # on each side of a path, to say what it must stand out from
 FLOOR_CELLS = 32  # the fewest resolution cells that measure the diffuse floor round a delay
-NEWTON_STEPS = 12  # the most that one refinement takes: time against a finished fit
+NEWTON_STEPS = (12, 48)  # the most in one refinement and in one search: time against a finished fit
+RETRY = 16  # a crowded channel is searched anew at this many times the age: time against a change
+CROWDED_WAIT = 1 << 16  # the most between its searches, which the diffuse part does not need
 
 # The snapshots that the search reads.
 SNAPSHOTS = 64  # evidence on weak, fast paths against the time that a search takes
@@ -22,6 +26,8 @@ SPECTRUM_SAMPLES = 4096  # behind each new measure of the spectra of x and the e
 NARROW = 3.0  # samples of resolution; narrower input must prove steady before paths are sought
 YOUNG = 6000  # for this long after a change, searches come twice as often: weak paths against work
 UNSTEADY = 0.15  # how far its autocorrelation may drift: radios against speech
+MISMATCH = (2.5, 10)  # a predictor from R errs this much more: skip a search, measure R anew
+PAUSE = 20  # an input this far below its usual power, and of another spectrum, is a noise floor
 SETTLING = 16  # and that takes this many times the resolution squared
 
 # The gains.
@@ -50,19 +56,24 @@ DECOUPLING = 0.2  # the ridge in telling close paths apart: noise against their 
 # The diffuse part.
 SHORTEST_BLOCK = 64  # or an eighth of the filter, if that is more: work against tracking
 YOUNG_BLOCKS = 16  # until then a block is this many times shorter than the part's age
-GAIN_PER_BLOCK = 1 / 32  # blocks grow while their Kalman gain stays below this
+GAIN_PER_BLOCK = (1 / 32, 1 / 8)  # the Kalman gain up to which blocks grow: for speech, for radios
+SHORT_FILTER, LATTICE_ORDER = 512, 32  # up to this length P is a lattice: its ends against detail
 ITERATIONS = 2  # of conjugate gradients in a block: work against speed of learning
 CONVERGED = 0.02  # of the first residual: below this the second iteration is not worth its work
 NOISE_LAGS = 256  # the most that model the noise's colour: enough for the pitch of a voice
 NOISE_SMOOTHING = 0.3  # of that colour from block to block: its scatter against a talker's onset
 LEAST_NOISE_SHARE = 0.5  # of the error, however wrong the taps seem: speed against a talker
 WHITE_FLOOR = 1e-4  # added to the innovations' spectrum: stability against weak bands
-TREND_SMOOTHING = 0.8  # of the recent updates: a slow drift against a quick one
-TREND_SIGMAS = 2.2  # of the error along them, to rescale the covariance: alarms against delay
+TREND_SMOOTHING = 0.8  # of the recent steps, at least: a slow drift against a quick one
+TREND_RATE = 4.0  # under a steady input they fade at this many times the Kalman gain
+TREND_SIGMAS = 2.6  # of the error along them, to rescale the covariance: alarms against delay
 RESCALE = (0.5, 100.0)  # by how much, at one time
+MOMENTUM_STEP, MOST_MOMENTUM = 2.0, 0.97  # scatter against delay; lag against drift out of band
 TRUST_TO_SPEAK, TRUST_LIMIT = 4.0, 20.0  # log-likelihood ratios of the part against none
 PROFILE_DECAY = 4.0  # nepers that the prior power falls along the filter, as echoes do
 PROFILE_FLOOR = 0.1  # the share of the prior that stays, whatever is learned
+PROFILE_WEIGHT = 1.5  # on the learned profile: empty taps against weak ones
+EMPTY_TAP = 4.0  # a tap with this little power, over its variance, is tracked half as fast
 PROFILE_CELLS = 16  # the detail of the learned profile, along the filter and across the band
 CEILING = 4.0  # on the channel's power gain, relative to d's over x's: hum against a weak start
 LEVEL_MEMORY = 1 << 16  # of those powers: the longest pause against a step in gain
@@ -72,6 +83,7 @@ STEP_EVIDENCE, STEP_COLOUR = 50.0, 32.0  # a higher gain is real if this sure, i
 CHANGE_WINDOWS = (32, 512, 8192)  # a leap shows in the first, and a weak new path in the last
 CHANGE_SIGMAS = 10.0  # high, since the tails of real noise are long
 COLLAPSE = 100.0  # a fall of d by this much hides any change from the error
+ALL_CLEAR = 1024  # of the usual error after an alarm, to call it false: work against a weak path
 PATIENCE_MEMORY = 1 << 16  # how long an alarm that led to nothing raises that bar
 
 # The carrier.
@@ -82,8 +94,6 @@ PULL_STEP, PULL_BIAS, MOST_PULL = 0.03, 0.1, 0.7  # the phase loop's gain adapts
 
 # Distortion.
 MAX_TERMS = 40  # depth of cancellation against work
-DISTORTION_DELAYS = (
-    14  # the strongest taps, at which terms are tried: memory against time to search
-)
+DISTORTION_DELAYS = 14  # the strongest taps, at which terms are tried: memory against time
 DISTORTION_SAMPLES = 4096  # behind one search
 TERM_MARGIN = 1.5  # on the threshold, since high powers of x have long tails

@@ -4,19 +4,22 @@
 With A the paths' pulses as columns, snapshot k is ``s_k = R A g_k`` plus noise. Its gains are
 ``g_k = G^-1 A^T s_k``, where ``G = A^T R A``, and the delays maximise ``sum_k w_k g_k^H G g_k``.
 
-:func:`pursue` admits a path where what is left of the snapshots is both more than noise and a
+:class:`Pursuit` admits a path where what is left of the snapshots is both more than noise and a
 peak above the diffuse floor. It then refines all delays, and drops paths that no longer show.
 
 A *position* is a delay, plus the filter's length times the number of its input.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ...kernels.pulse import REACH, WIDTH, pulses
 from .constants import (
+    CFAR_CELLS,
     FLOOR_CELLS,
     KEEP_EVIDENCE,
     MAX_PATHS,
@@ -27,10 +30,18 @@ from .constants import (
 from .evidence import Evidence, evidence, threshold
 
 Array = NDArray[Any]
+Floor = Callable[[Evidence, Array], Array | float]
+
+_LEAST_FLOOR = 0.1  # of the mean: a peak that is weaker than the mean is not worth a path
 
 _SLACK = 3  # samples that a delay may move in one refinement
 _LEAST_RIDGE = 1e-7  # on G: the snapshots come from single precision
 _QUARTILE = np.log(4 / 3)  # the lower one of the power of a Rayleigh gain, over its mean
+
+
+def _product(real: Array, values: Array) -> Array:
+    """``real @ values``, at half the work of a complex product."""
+    return np.asarray(real @ np.ascontiguousarray(values).view(float)).view(complex)
 
 
 class Window:
@@ -43,7 +54,7 @@ class Window:
         )
         self.taps = np.unique(near.clip(0, size - 1))
         self.correlation = data.source.among(self.taps)
-        self.matched = data.matched[:, self.taps]
+        self.matched = np.ascontiguousarray(data.matched.T[self.taps])  # (tap, snapshot)
         # The ridge is the prior that no gain exceeds the whole channel's.
         self.ridge = max(1 / (data.weights.max() * ceiling), _LEAST_RIDGE)
 
@@ -65,10 +76,10 @@ class Fit:
 
     def __init__(self, window: Window, positions: Array) -> None:
         self.window, self.positions, count = window, positions, len(positions)
-        basis = window.pulses(positions).astype(complex)
-        self._gram = basis @ window.correlation @ basis.T
-        self._projections = window.matched @ basis.T
-        self.pulses, self.gram = basis[:count].real, self._gram[:count, :count]
+        basis = window.pulses(positions)
+        self._gram = _product(basis, _product(basis, window.correlation).T).T
+        self._projections = _product(basis, window.matched).T
+        self.pulses, self.gram = basis[:count], self._gram[:count, :count]
         self.inverse = np.linalg.inv(self.gram + window.ridge * np.eye(count))
         self.variances = self.inverse.diagonal().real  # of a gain, in a snapshot of weight 1
         self.gains = self._projections[:, :count] @ self.inverse.T  # (snapshot, path)
@@ -84,6 +95,12 @@ class Fit:
         hessian = (schur * (self._weighted.T @ self.gains)).real
         return np.sum(self._weighted * left, axis=0).real, hessian
 
+    def as_taps(self) -> Array:
+        """The pulses, as rows of all the taps."""
+        rows = np.zeros((len(self.positions), self.window.data.source.size))
+        rows[:, self.window.taps] = self.pulses
+        return rows
+
     def powers(self) -> Array:
         """Each path's T, for each size of group."""
         return self.window.data.powers(self.gains) / self.variances
@@ -93,7 +110,9 @@ def _newton(fit: Fit, damping: float) -> tuple[Array, float]:
     """A step of the delays, and the likelihood that it promises."""
     gradient, hessian = fit.derivatives()
     prior = 1 / fit.window.data.source.resolution**2  # a delay is within a cell of where it is
-    move = np.linalg.solve(hessian + np.diag(damping * hessian.diagonal() + prior), gradient)
+    move = np.linalg.solve(
+        hessian + np.diag((damping + 1e-9) * hessian.diagonal() + prior), gradient
+    )
     return move, float(move @ gradient)
 
 
@@ -106,43 +125,34 @@ def _on_samples(fit: Fit) -> Fit:
     return fit if np.array_equal(positions, fit.positions) else Fit(fit.window, positions)
 
 
-def refine(data: Evidence, positions: Array, ceiling: float) -> Fit:
-    """The best delays near these, by Levenberg and Marquardt. They stay unless that is more than noise."""
-    fit, damping = Fit(Window(data, positions, ceiling), positions), 0.0
-    move, promise = _newton(fit, damping)
-    if evidence(promise, len(positions) / 2 / data.freedom, data.freedom) < MOVE_EVIDENCE:
-        return fit
-    first = positions // data.source.num_taps * data.source.num_taps
-    low = np.maximum(first, positions - _SLACK)
-    high = np.minimum(first + data.source.num_taps - 1, positions + _SLACK)
-    for _ in range(NEWTON_STEPS):
-        move /= max(1, 2 * np.abs(move).max() / data.source.resolution)
-        trial = Fit(fit.window, np.clip(fit.positions + move, low, high))
-        if trial.likelihood > fit.likelihood:
-            fit, damping = trial, damping / 10
-        else:
-            damping = max(10 * damping, 1e-3)
-        move, promise = _newton(fit, damping)
-        if promise < 1:
-            break
-    return _on_samples(fit)
-
-
-def leftover(data: Evidence, fit: Fit | None) -> tuple[Array, Array]:
-    """For a new path on each tap: its T at each size of group, and its regressor's new share."""
+def leftover(data: Evidence, fit: Fit | None) -> Array:
+    """The T of a new path on each tap, for each size of group."""
     if fit is None:
         novelty = data.source.diagonal + _LEAST_RIDGE
-        return data.powers(data.matched) / novelty, novelty
-    columns = np.zeros((len(fit.positions), data.source.size))
-    columns[:, fit.window.taps] = fit.pulses
-    columns = data.source.times(columns)
+        return data.powers(data.matched) / novelty
+    columns = data.source.times(fit.as_taps())
     known = np.sum((fit.inverse.T @ columns) * columns.conj(), axis=0).real
     novelty = np.maximum(data.source.diagonal - known, 0) + fit.window.ridge
-    return data.powers(data.matched - fit.gains @ columns) / novelty, novelty
+    return data.powers(data.matched - fit.gains @ columns) / novelty
 
 
-def _diffuse_floor(data: Evidence, powers: Array) -> Array | float:
-    """The mean excess of T round each tap, from a quartile that a few paths do not move."""
+def local_floor(data: Evidence, powers: Array) -> Array | float:
+    """The mean excess of T beside each tap: the greater of the medians on its two sides.
+
+    This is a radar's CFAR detector. It suits a diffuse part of any profile, but takes a cluster of
+    paths for one.
+    """
+    stride = max(round(data.source.resolution), 1)
+    cells = np.pad(powers[:, ::stride], ((0, 0), (CFAR_CELLS, CFAR_CELLS + 1)))
+    medians = np.median(sliding_window_view(cells, CFAR_CELLS, axis=1), axis=2)
+    sides = np.maximum(medians[:, : -CFAR_CELLS - 2], medians[:, CFAR_CELLS + 1 : -1])
+    least = (powers.mean(axis=1, keepdims=True) - data.groups.counts).clip(0) * _LEAST_FLOOR
+    floor = np.maximum((sides - data.groups.counts) / np.log(2), least)
+    return np.repeat(floor, stride, axis=1)[:, : data.source.size]
+
+
+def broad_floor(data: Evidence, powers: Array) -> Array | float:
+    """The same from the lower quartile of a long stretch, which a cluster of paths does not move."""
     source = data.source
     if source.size <= source.resolution * MAX_PATHS / 2:  # paths can span the whole channel
         return 0.0
@@ -155,49 +165,82 @@ def _diffuse_floor(data: Evidence, powers: Array) -> Array | float:
     return np.asarray(floor[:, np.minimum(np.arange(source.size) // width, blocks - 1)])
 
 
-def _candidate(data: Evidence, powers: Array, ceiling: float) -> int | None:
-    """The tap with the most evidence of a new path, if that passes every test."""
-    excess = powers - data.groups.counts
-    is_peak = excess > threshold(data.source.size, STANDS_OUT) * _diffuse_floor(data, powers)
-    is_possible = excess < ceiling * data.weight
-    strongest = np.where(is_peak & is_possible, powers, 0)
-    scores = data.of(strongest.max(axis=1, keepdims=True))
-    level = scores.argmax()
-    return int(strongest[level].argmax()) if scores[level] > threshold(powers.size) else None
+class Found(NamedTuple):
+    """What a search has found."""
+
+    fit: Fit | None
+    origins: Array  # for each path, which old one it is, or -1
+    leftover: Array
 
 
-def _prune(fit: Fit, needed: Array, ceiling: float) -> tuple[Fit | None, Array]:
-    """Drop, weakest first, the paths that should show by now and do not. Return which stay."""
-    data, kept = fit.window.data, np.arange(len(needed))
-    while True:
-        scores = np.where(needed[kept] <= data.weight, data.of(fit.powers()).max(axis=0), np.inf)
-        if scores.min() > KEEP_EVIDENCE:
-            return fit, kept
-        stays = np.arange(len(kept)) != scores.argmin()
-        kept = kept[stays]
-        if not len(kept):
-            return None, kept
-        fit = refine(data, fit.positions[stays], ceiling)
+class Pursuit:
+    """One search. It stops adding paths, and refining them, when its work is spent."""
 
+    def __init__(self, data: Evidence, ceiling: float, floor: Floor) -> None:
+        self._data, self._ceiling, self._floor = data, ceiling, floor
+        self._steps = NEWTON_STEPS[1]
 
-def pursue(
-    data: Evidence, positions: Array, needed: Array, ceiling: float
-) -> tuple[Fit | None, Array, Array]:
-    """Revise the paths. Return their fit, which old path each is or -1, and the T that is left.
+    def run(self, positions: Array, needed: Array) -> Found:
+        """Revise these paths. Each must show once the snapshots have its ``needed`` weight, or go."""
+        origins, needed = np.arange(len(positions)), np.append(needed, 0)  # the last is for -1
+        fit = self.refine(positions) if len(positions) else None
+        for admitted in range(MAX_PATHS // 2 + 1):
+            if fit is not None:
+                fit, kept = self._prune(fit, needed[origins])
+                origins = origins[kept]
+            powers = leftover(self._data, fit)
+            has_room = len(origins) < MAX_PATHS and admitted < MAX_PATHS // 2 and self._steps > 0
+            tap = self._candidate(powers) if has_room else None
+            if tap is None:
+                break
+            fit = self.refine(np.append(fit.positions if fit else [], tap))
+            origins = np.append(origins, -1)
+        return Found(fit, origins, powers)
 
-    ``needed`` is the weight of snapshots from which each old path must show, or go.
-    """
-    origins = np.arange(len(positions))
-    fit = refine(data, positions, ceiling) if len(positions) else None
-    needed = np.append(needed, 0)  # for the origin -1
-    for _ in range(MAX_PATHS // 2):
-        if fit is not None:
-            fit, kept = _prune(fit, needed[origins], ceiling)
-            origins = origins[kept]
-        powers, _ = leftover(data, fit)
-        tap = _candidate(data, powers, ceiling) if len(origins) < MAX_PATHS else None
-        if tap is None:
-            break
-        fit = refine(data, np.append(fit.positions if fit else [], tap), ceiling)
-        origins = np.append(origins, -1)
-    return fit, origins, powers
+    def refine(self, positions: Array) -> Fit:
+        """The best delays near these, by Levenberg and Marquardt, if that gains more than chance."""
+        data = self._data
+        fit, damping = Fit(Window(data, positions, self._ceiling), positions), 0.0
+        move, promise = _newton(fit, damping)
+        if evidence(promise, len(positions) / 2 / data.freedom, data.freedom) < MOVE_EVIDENCE:
+            return fit
+        first = positions // data.source.num_taps * data.source.num_taps
+        low = np.maximum(first, positions - _SLACK)
+        high = np.minimum(first + data.source.num_taps - 1, positions + _SLACK)
+        for _ in range(min(NEWTON_STEPS[0], self._steps)):
+            self._steps -= 1
+            move /= max(1, 2 * np.abs(move).max() / data.source.resolution)
+            trial = Fit(fit.window, np.clip(fit.positions + move, low, high))
+            if trial.likelihood > fit.likelihood:
+                fit, damping = trial, damping / 10
+            else:
+                damping = max(10 * damping, 1e-3)
+            move, promise = _newton(fit, damping)
+            if promise < 1:
+                break
+        return _on_samples(fit)
+
+    def _candidate(self, powers: Array) -> int | None:
+        """The tap with the most evidence of a new path, if that passes every test."""
+        data = self._data
+        excess = powers - data.groups.counts
+        is_peak = excess > threshold(data.source.size, STANDS_OUT) * self._floor(data, powers)
+        is_possible = excess < self._ceiling * data.weight
+        strongest = np.where(is_peak & is_possible, powers, 0)
+        scores = data.of(strongest.max(axis=1, keepdims=True))
+        level = scores.argmax()
+        return int(strongest[level].argmax()) if scores[level] > threshold(powers.size) else None
+
+    def _prune(self, fit: Fit, needed: Array) -> tuple[Fit | None, Array]:
+        """Drop, weakest first, the paths that should show by now and do not. Return which stay."""
+        data, kept = self._data, np.arange(len(needed))
+        while True:
+            shown = data.of(fit.powers()).max(axis=0)
+            scores = np.where(needed[kept] <= data.weight, shown, np.inf)
+            if scores.min() > KEEP_EVIDENCE:
+                return fit, kept
+            stays = np.arange(len(kept)) != scores.argmin()
+            kept = kept[stays]
+            if not len(kept):
+                return None, kept
+            fit = self.refine(fit.positions[stays])

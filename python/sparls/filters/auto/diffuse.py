@@ -1,20 +1,19 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The diffuse part: dense taps w, and a Kalman filter that updates them once a block.
+"""The diffuse part: dense taps w with a slope v, which a Kalman filter moves once a block::
 
-With X the block's inputs, e its error, P the taps' covariance and N the noise's::
+    w += step + momentum v;   v += rate (that move - v)
 
-    w += P X^H a,   where   (X P X^H + N) a = e
+`block_update` finds the step, less its share along the paths. No one knows the process noise, so
+three tests of the innovations stand in for it:
 
-N is Toeplitz, and follows the error's own colour: so a second talker spoils only the bands and the
-blocks in which they speak. Conjugate gradients solve for a. The matrix is nearly Toeplitz, which
-gives the preconditioner T, and every product is an FFT.
-
-Two tests of the innovations stand in for the process noise, which no one knows:
-
-- If the error correlates with the *trend*, the recent updates, then P is wrong by that share.
-  The output also runs that far ahead along the trend.
+- If the error correlates with the *trend*, the recent steps, then the covariance P is wrong by
+  that share. The output also runs that far ahead along the trend.
+- If the steps correlate with the slope, the momentum is too low.
 - The *trust* is the log-likelihood ratio of these taps against none. They reach the output only
   while it is positive, and start again when it falls to its limit.
+
+Speech leaves each band unobserved for long stretches, in which a slope would carry it away. So
+only a *steady* input gets momentum, and a long memory in the tests.
 
 Taps are kept conjugated, since time runs backwards in the delay line.
 """
@@ -27,24 +26,23 @@ from numpy.typing import NDArray
 from ...kernels import convolver, fft, toeplitz
 from ...kernels.delay_line import Line
 from ...kernels.jit import rare_step, step
-from ...kernels.lanes import SINGLES, Planes, conj, get, load, muladd, planes, power, put, real
-from ...kernels.vectors import TILE, clear, combine, copy, inner
+from ...kernels.lanes import SINGLES, Planes, conj, get, larger, load, muladd, planes, power, put
+from ...kernels.vectors import TILE, clear, combine, copy, dot, inner
 from ..base import record
-from . import uncertainty
+from . import block_update, uncertainty
 from .constants import (
     GAIN_PER_BLOCK,
-    CONVERGED,
     LEAST_NOISE_SHARE,
-    ITERATIONS,
-    NOISE_LAGS,
+    MOMENTUM_STEP,
+    MOST_MOMENTUM,
     NOISE_SMOOTHING,
     RESCALE,
     SHORTEST_BLOCK,
+    TREND_RATE,
     TREND_SIGMAS,
     TREND_SMOOTHING,
     TRUST_LIMIT,
     TRUST_TO_SPEAK,
-    WHITE_FLOOR,
     YOUNG_BLOCKS,
 )
 
@@ -54,34 +52,26 @@ _PROFILE_EVERY = 4  # blocks
 class Diffuse(NamedTuple):
     scalars: NDArray[Any]
     covariance: uncertainty.Uncertainty
+    block: block_update.Block
     fir: convolver.Convolver  # makes the output
-    lattice: toeplitz.Lattice
-    taps: Planes  # these three have a row for each input...
+    taps: Planes  # these three have a row for each input
     trend: Planes
-    direction: Planes
-    response: Planes  # ...and these are their spectra, and those of the inputs
-    trend_response: Planes
-    direction_response: Planes
-    inputs: Planes
-    noise: Planes  # its autocorrelation
-    noise_spectrum: Planes
-    search_spectrum: Planes
-    error: Planes  # the rest are signals of one block
-    echo: Planes
-    drift: Planes
-    search: Planes
-    solved: Planes
-    lags: int
+    slope: Planes
+    paths: Planes  # for each, such rows that find its gain in some taps, and then its own taps
+    echo: Planes  # the block's output, from the taps...
+    drift: Planes  # ...and from the trend
     shortest: int
 
 
-def new_diffuse(num_taps: int, num_inputs: int, size: int, dtype: np.dtype) -> Diffuse:
-    """One that knows nothing, and works with FFTs of this size."""
+def new_diffuse(num_taps: int, num_inputs: int, dtype: np.dtype) -> Diffuse:
+    """One that knows nothing."""
     scalars = record(
         on=bool,
         audible=bool,
-        stale=bool,  # the taps were written from outside, so their spectra are out of date
+        steady=bool,  # the inputs' spectrum holds
+        faint=bool,  # the snapshots have measured how weak it is, and it has not yet been audible
         prior=float,  # C at the next block; 0 takes it from the error, and -1 keeps it
+        paths=np.int64,
         block=np.int64,
         elapsed=np.int64,  # of the block
         frame=np.int64,  # of the convolver's frame, which goes on through a hold
@@ -93,24 +83,27 @@ def new_diffuse(num_taps: int, num_inputs: int, size: int, dtype: np.dtype) -> D
         along=float,  # leaky sums: the error's correlation with the trend's output...
         trend_energy=float,  # ...that output's energy...
         along_variance=float,  # ...and the first one's variance
+        momentum=float,
+        slope_energy=float,
+        prior_share=float,  # of P, that comes from the prior or the process noise, not from data
         misadjustment=float,  # the taps' share of the innovation, at its recent peak
     )
-    bins, frame = size // (1 if dtype.kind == "c" else 2), (size - num_taps) // TILE * TILE
-    covariance = uncertainty.new_uncertainty(num_taps, num_inputs, size, bins)
+    size = fft.power_of_two(num_taps + max(num_taps // 2, 2 * SHORTEST_BLOCK))
+    frame = (size - num_taps) // TILE * TILE
+    u = uncertainty.new_uncertainty(num_taps, num_inputs, size, dtype)
     shortest = min(max(SHORTEST_BLOCK, size // 16), frame)
     scalars["on"], scalars["block"], scalars["misadjustment"] = True, max(TILE, shortest // 8), 1
     return Diffuse(
         scalars,
-        covariance,
+        u,
+        block_update.new_block(u, num_taps, num_inputs, frame, dtype),
         convolver.new_convolver(num_taps, num_inputs, frame, dtype),
-        toeplitz.new_lattice(frame, dtype),
-        *(planes(num_inputs * covariance.row, dtype) for _ in range(3)),
-        *(planes(num_inputs * bins, np.complex64) for _ in range(4)),
-        planes(NOISE_LAGS + TILE, dtype),
-        planes(bins, np.float32),
-        planes(bins, np.complex64),
-        *(planes(frame + TILE, dtype) for _ in range(5)),
-        min(max(num_taps // 8, 16), NOISE_LAGS),
+        planes(num_inputs * u.row, dtype),
+        planes(num_inputs * u.row, dtype),
+        planes(num_inputs * u.row, dtype),
+        planes(0, dtype),
+        planes(frame + TILE, dtype),
+        planes(frame + TILE, dtype),
         shortest,
     )
 
@@ -124,26 +117,11 @@ def add_taps(w: Diffuse, line: Line, scale: Any, out: NDArray[Any]) -> None:
 
 
 @rare_step
-def _filter(w: Diffuse, plan: fft.Plan, line: Line, response: Planes, count: int) -> None:
-    """Add the inputs through these taps to ``plan.spectrum``, and take that to the time domain."""
-    bins = w.covariance.bins
-    for i in range(0, line.num_inputs * bins, SINGLES):
-        at = i & (bins - 1)
-        put(
-            plan.spectrum,
-            at,
-            muladd(load(w.inputs, i), conj(load(response, i)), load(plan.spectrum, at)),
-        )
-    fft.inverse(plan, w.covariance.size, count)
-
-
-@rare_step
-def _output(
-    w: Diffuse, plan: fft.Plan, line: Line, at: int, response: Planes, count: int, out: Planes
-) -> None:
+def _output(w: Diffuse, plan: fft.Plan, line: Line, at: int, taps: Planes, out: Planes) -> None:
     """What these taps would have given on the usable samples of the block."""
-    clear(plan.spectrum, w.covariance.bins)
-    _filter(w, plan, line, response, count)
+    count = w.scalars[0].elapsed
+    clear(w.block.search_spectrum, w.covariance.bins)
+    block_update.add_output(w.block, w.covariance, plan, line, taps, count)
     copy(plan.time, 0, count, out, 0)
     for i in range(count):
         if line.marks[np.uintp(at + i)]:
@@ -151,204 +129,135 @@ def _output(
 
 
 @rare_step
-def _spectrum(
-    plan: fft.Plan, size: int, correlation: Planes, lags: int, taper: float, out: Planes
-) -> None:
-    """The power spectrum of an autocorrelation, which falls by ``taper`` a lag."""
-    for i in range(lags):
-        put(plan.time, i, get(correlation, i) * np.float32((2 - (i == 0)) * (1 - taper * i)))
-    zero = np.int64(0)
-    fft.forward(plan, size, plan.time, zero, lags, plan.spectrum, zero)
-    for i in range(0, size // plan.fold, SINGLES):
-        put(out, i, real(load(plan.spectrum, i)))
+def _take_block(w: Diffuse, plan: fft.Plan, line: Line, at: int, count: int) -> float:
+    """Transform the inputs, and find the error of the taps alone. Return the inputs' power."""
+    s, u, error = w.scalars[0], w.covariance, w.block.error
+    block_update.take_inputs(w.block, u, plan, line, at, count)
+    if s.tapered != count:
+        uncertainty.shape_taper(u, line, count)
+    s.tapered = count
+    _output(w, plan, line, at, w.trend, w.drift)
+    _output(w, plan, line, at, w.taps, w.echo)  # last, so that the block keeps their response
+    copy(line.d, at, count, error, 0)
+    combine(error, 1.0, w.drift if s.audible else w.echo, s.lead if s.audible else -1.0, count)
+    return uncertainty.excite(u, plan, line, at, count)
 
 
 @rare_step
-def _measure_noise(w: Diffuse, plan: fft.Plan, count: int, keep: float) -> None:
-    size, zero, lags = fft.size_for(count + w.lags), np.int64(0), min(w.lags, count)
-    fft.forward(plan, size, w.error, zero, count, w.search_spectrum, zero)
-    fft.correlate(plan, size, w.search_spectrum, zero, w.search_spectrum, zero, lags)
-    taper = (count > lags) / lags  # cut off short, it would not be positive definite
-    scale = (1 - keep) * max(1 - w.scalars[0].misadjustment, LEAST_NOISE_SHARE)
-    for i in range(w.lags):
-        share = scale * (1 - taper * i) / count
-        latest = (
-            get(plan.time, i) * np.float32(share) if i < lags else get(w.noise, i) * np.float32(0)
-        )
-        put(w.noise, i, get(w.noise, i) * np.float32(keep) + latest)
-    _spectrum(plan, w.covariance.size, w.noise, w.lags, 0.0, w.noise_spectrum)
-
-
-@rare_step
-def _precondition(w: Diffuse, plan: fft.Plan, line: Line, count: int) -> int:
-    """Factor T, and return its order."""
-    u, lags = w.covariance, min(w.lags, count)
-    for i in range(0, u.bins, SINGLES):
-        expected = load(w.noise_spectrum, i)
-        for k in range(i, line.num_inputs * u.bins, u.bins):
-            expected = muladd(load(u.spectrum, k), load(u.excitation, k), expected)
-        put(plan.spectrum, i, expected)
-    fft.inverse(plan, u.size, lags)
-    copy(plan.time, 0, lags, w.solved, 0)
-    put(w.solved, 0, get(w.solved, 0).real * (1 + WHITE_FLOOR))
-    _spectrum(plan, u.size, w.solved, lags, 1 / lags, u.innovation)
-    return toeplitz.factor(w.lattice, w.solved, lags, count)
-
-
-@step
-def _weighted(w: Diffuse, a: Planes, b: Planes, count: int) -> float:
-    """``Re(a^H T^-1 b)``, from the whitened signals."""
-    for i in range(0, count, SINGLES):
-        put(w.solved, i, load(a, i) * load(w.lattice.weights, i))
-    return inner(w.solved, b, count)
-
-
-@rare_step
-def forget(w: Diffuse, line: Line) -> None:
-    """Start again from zero taps."""
-    s, u = w.scalars[0], w.covariance
-    for array in (w.taps, w.trend):
-        clear(array, line.num_inputs * u.row)
-    for spectra in (w.response, w.trend_response):
-        clear(spectra, line.num_inputs * u.bins)
-    s.audible, s.prior, s.misadjustment = False, 0.0, 1.0
-    s.trust = s.lead = s.along = s.trend_energy = s.along_variance = 0.0
-
-
-@rare_step
-def _test(w: Diffuse, line: Line, order: int, count: int, freedom: float) -> float:
-    """Update the trust and the lead. Return by what factor P is too small."""
+def _clear_trend(w: Diffuse, line: Line) -> None:
     s = w.scalars[0]
-    toeplitz.whiten(w.lattice, order, w.error, count, w.search)
-    toeplitz.whiten(w.lattice, order, w.echo, count, w.echo)
-    toeplitz.whiten(w.lattice, order, w.drift, count, w.drift)
-    gain = 2 * _weighted(w, w.echo, w.search, count) + _weighted(w, w.echo, w.echo, count)
+    s.lead = s.along = s.trend_energy = s.along_variance = 0.0
+    clear(w.trend, line.num_inputs * w.covariance.row)
+
+
+@rare_step
+def _forget(w: Diffuse, line: Line) -> None:
+    """Start again from zero taps."""
+    s = w.scalars[0]
+    for array in (w.taps, w.slope):
+        clear(array, line.num_inputs * w.covariance.row)
+    _clear_trend(w, line)
+    s.audible, s.trust, s.momentum = False, 0.0, 0.0
+    if not s.faint:
+        s.prior, s.misadjustment = 0.0, 1.0
+
+
+@rare_step
+def _test(w: Diffuse, line: Line, order: int, count: int, freedom: float, keep: float) -> float:
+    """Update the trust and the lead. Return by what factor P is too small."""
+    s, b, weighted = w.scalars[0], w.block, block_update.weighted
+    toeplitz.whiten(b.lattice, order, b.error, count, b.whitened)
+    toeplitz.whiten(b.lattice, order, w.echo, count, w.echo)
+    toeplitz.whiten(b.lattice, order, w.drift, count, w.drift)
+    gain = 2 * weighted(b, w.echo, b.whitened, count) + weighted(b, w.echo, w.echo, count)
     s.trust = min(s.trust + freedom * gain, TRUST_LIMIT)
     s.audible = s.trust > (0 if s.audible else TRUST_TO_SPEAK)
-    energy = _weighted(w, w.drift, w.drift, count)
-    s.along = TREND_SMOOTHING * s.along + _weighted(w, w.drift, w.search, count)
-    s.trend_energy = TREND_SMOOTHING * s.trend_energy + energy
-    s.along_variance = TREND_SMOOTHING**2 * s.along_variance + energy / (2 * freedom)
+    s.faint &= not s.audible
+    energy = weighted(b, w.drift, w.drift, count)
+    s.along = keep * s.along + weighted(b, w.drift, b.whitened, count)
+    s.trend_energy = keep * s.trend_energy + energy
+    s.along_variance = keep**2 * s.along_variance + energy / (2 * freedom)
     s.lead = min(max(s.along / (s.trend_energy + TREND_SIGMAS**2 / 2), -0.5), 1.5)
     shrinkage = 1 - TREND_SIGMAS**2 * s.along_variance / s.along**2
     if not shrinkage > 0:
         return 1.0
     factor = min(max(1 + shrinkage * s.along / s.trend_energy, RESCALE[0]), RESCALE[1])
-    s.lead = s.along = s.trend_energy = s.along_variance = 0.0
-    clear(w.trend, line.num_inputs * w.covariance.row)
-    clear(w.trend_response, line.num_inputs * w.covariance.bins)
-    return factor
+    _clear_trend(w, line)
+    return float(factor)
 
 
 @rare_step
-def _apply(w: Diffuse, plan: fft.Plan, line: Line, count: int) -> None:
-    """``direction = P X^H search``, and ``plan.time = X direction + N search``."""
-    u, zero, length = w.covariance, np.int64(0), line.num_taps
-    fft.forward(plan, u.size, w.search, zero, count, w.search_spectrum, zero)
-    for k in range(line.num_inputs):
-        fft.correlate(plan, u.size, w.inputs, k * u.bins, w.search_spectrum, zero, length)
-        for i in range(0, length, SINGLES):
-            put(plan.time, i, load(plan.time, i) * load(u.root_profile, k * u.row + i))
-        fft.forward(plan, u.size, plan.time, zero, length, plan.spectrum, zero)
-        for i in range(0, u.bins, SINGLES):
-            put(plan.spectrum, i, load(plan.spectrum, i) * load(u.spectrum, k * u.bins + i))
-        fft.inverse(plan, u.size, length)
-        for i in range(0, length, SINGLES):
-            put(
-                w.direction, k * u.row + i, load(plan.time, i) * load(u.root_profile, k * u.row + i)
-            )
-        fft.forward(plan, u.size, w.direction, k * u.row, length, w.direction_response, k * u.bins)
-    floor = WHITE_FLOOR / w.lattice.weights[0]
-    for i in range(0, u.bins, SINGLES):
-        put(plan.spectrum, i, load(w.search_spectrum, i) * (load(w.noise_spectrum, i) + floor))
-    _filter(w, plan, line, w.direction_response, count)
-
-
-@rare_step
-def _solve(w: Diffuse, plan: fft.Plan, line: Line, order: int, count: int) -> None:
-    """Conjugate gradients. Each step moves the taps nearer to the exact update."""
-    taps, bins = line.num_inputs * w.covariance.row, line.num_inputs * w.covariance.bins
-    combine(w.trend, TREND_SMOOTHING, w.trend, 0.0, taps)
-    combine(w.trend_response, TREND_SMOOTHING, w.trend_response, 0.0, bins)
-    previous = np.inf
-    for iteration in range(ITERATIONS):
-        toeplitz.whiten(w.lattice, order, w.error, count, w.echo)
-        residual = _weighted(w, w.echo, w.echo, count)
-        if iteration and residual < CONVERGED * previous:
-            return
-        toeplitz.solve_whitened(w.lattice, order, w.echo, count, w.solved)
-        combine(w.search, residual / previous, w.solved, 1.0, count)
-        _apply(w, plan, line, count)
-        stride, previous = residual / inner(w.search, plan.time, count), residual
-        if not 0 < stride < np.inf:
-            return
-        combine(w.error, 1.0, plan.time, -stride, count)
-        for target in (w.taps, w.trend):
-            combine(target, 1.0, w.direction, stride, taps)
-        for spectra in (w.response, w.trend_response):
-            combine(spectra, 1.0, w.direction_response, stride, bins)
-
-
-@rare_step
-def _take_block(w: Diffuse, plan: fft.Plan, line: Line, at: int, count: int) -> float:
-    """Transform the inputs, and find the error of the taps alone. Return the inputs' power."""
-    s, u = w.scalars[0], w.covariance
-    for k in range(line.num_inputs):
-        fft.forward(
-            plan,
-            u.size,
-            line.x,
-            k * line.span + at,
-            count + line.num_taps - 1,
-            w.inputs,
-            k * u.bins,
+def _move(w: Diffuse, line: Line, count: int, kalman_gain: float, keep: float) -> None:
+    """Take the step, and carry the taps along their slope to the next block."""
+    s, move, taps = w.scalars[0], w.block.step, line.num_inputs * w.covariance.row
+    for at in range(0, 2 * s.paths * taps, 2 * taps):
+        gain = dot(w.paths, at, move, 0, taps)
+        for i in range(0, taps, SINGLES):
+            put(move, i, muladd(load(w.paths, at + taps + i), -gain, load(move, i)))
+    combine(w.trend, keep, move, 1.0, taps)
+    rate = min(kalman_gain, 0.25)
+    s.slope_energy += rate * (inner(w.slope, w.slope, taps) - s.slope_energy)
+    agreement = inner(w.slope, move, taps) / count / (s.slope_energy + 1e-100)
+    s.momentum += MOMENTUM_STEP * rate * agreement
+    s.momentum = min(s.momentum, MOST_MOMENTUM) if s.steady and s.momentum > 0 else 0.0
+    combine(move, 1.0, w.slope, s.momentum * count, taps)
+    combine(w.taps, 1.0, move, 1.0, taps)
+    for i in range(0, taps, SINGLES):  # each tap's rate is its own Kalman gain
+        own, slope = (
+            larger(power(load(w.covariance.root_profile, i)) * -rate, -0.5),
+            load(w.slope, i),
         )
-        if s.stale:
-            fft.forward(plan, u.size, w.taps, k * u.row, line.num_taps, w.response, k * u.bins)
-    if s.stale or s.tapered != count:
-        uncertainty.shape_taper(u, line, count)
-    s.stale, s.tapered = False, count
-    _output(w, plan, line, at, w.response, count, w.echo)
-    _output(w, plan, line, at, w.trend_response, count, w.drift)
-    copy(line.d, at, count, w.error, 0)
-    combine(w.error, 1.0, w.drift if s.audible else w.echo, s.lead if s.audible else -1.0, count)
-    return uncertainty.excite(u, plan, line, at, count)
+        put(w.slope, i, muladd(muladd(load(move, i), -1 / count, slope), own, slope))
+
+
+@step
+def _start(w: Diffuse, inputs: int, error_power: float, x_power: float, ceiling: float) -> None:
+    """Set P for a new start."""
+    s, u = w.scalars[0], w.covariance
+    if s.prior or not (s.audible and s.steady):
+        uncertainty.rescale(u, inputs, 0.0, s.prior if s.prior else error_power / x_power, ceiling)
+    else:
+        uncertainty.match(u, inputs, error_power, ceiling)
+    s.prior, s.prior_share = -1, 1
 
 
 @rare_step
 def update(w: Diffuse, plan: fft.Plan, line: Line, at: int, shared: Any) -> None:
     """Learn from the block whose newest sample is at ``at``."""
-    s, u, count, inputs = w.scalars[0], w.covariance, w.scalars[0].elapsed, line.num_inputs
-    usable = 0
+    s, u, b, inputs = w.scalars[0], w.covariance, w.block, line.num_inputs
+    count, size, usable = s.elapsed, inputs * line.num_taps, 0
     for i in range(count):
         usable += line.marks[np.uintp(at + i)] == 0
-    x_power, error_power = (
-        _take_block(w, plan, line, at, count),
-        inner(w.error, w.error, count) / count,
-    )
+    x_power = _take_block(w, plan, line, at, count)
+    error_power = inner(b.error, b.error, count) / count
     if not (usable and 1e-30 < x_power < np.inf and 1e-30 < error_power < np.inf):
         return
     ceiling = min(shared.ceiling / line.num_taps, 1e30)
-    _measure_noise(w, plan, count, NOISE_SMOOTHING * (s.prior < 0))
+    noise_share = max(1 - s.misadjustment, LEAST_NOISE_SHARE)
+    block_update.measure_noise(b, u, plan, count, NOISE_SMOOTHING * (s.prior < 0), noise_share)
     if s.prior >= 0:
-        uncertainty.rescale(u, inputs, 0.0, s.prior if s.prior else error_power / x_power, ceiling)
+        _start(w, inputs, error_power, x_power, ceiling)
     uncertainty.rescale(u, inputs, shared.growth**count if shared.growth else 1.0, 0.0, ceiling)
-    s.prior, order = -1, _precondition(w, plan, line, count)
-    factor = _test(w, line, order, count, shared.freedom)
+    order = block_update.precondition(b, u, plan, line, count)
+    keep = max(TREND_SMOOTHING, s.steady - TREND_RATE * count * s.misadjustment / size)
+    factor = _test(w, line, order, count, shared.freedom, keep)
     if not s.trust > -TRUST_LIMIT:
-        forget(w, line)
+        _forget(w, line)
         return
     if factor != 1 and not shared.growth:
         if factor > 1:
-            uncertainty.inflate(u, w.response, inputs, factor)
+            s.prior_share = (s.prior_share + factor - 1) / factor
+            uncertainty.inflate(u, b.response, inputs, factor)
         uncertainty.rescale(u, inputs, min(factor, 1.0), 0.0, ceiling)
-        order = _precondition(w, plan, line, count)
-    _solve(w, plan, line, order, count)
+        order = block_update.precondition(b, u, plan, line, count)
+    block_update.solve(b, u, plan, line, order, count)
     share = uncertainty.learn(u, inputs, usable / line.num_taps)
+    _move(w, line, count, share * count / size, keep)
     s.misadjustment = max(share, s.misadjustment * (1 - min(count / (8 * line.num_taps), 0.1)))
+    s.prior_share /= 1 + (0 if shared.growth else share * usable / size)
     s.age, s.blocks = s.age + usable, s.blocks + 1
-    if s.blocks % _PROFILE_EVERY == 0 or 8 * count <= w.shortest * 4:
-        uncertainty.learn_profile(u, w.taps, line, uncertainty.mean(u, u.spectrum, inputs) + 1e-100)
+    if s.blocks % _PROFILE_EVERY == 0 or 2 * count <= w.shortest:
+        uncertainty.learn_profile(u, w.taps, line, s.steady, s.prior_share)
         s.tapered = 0
 
 
@@ -358,7 +267,8 @@ def begin_block(w: Diffuse, line: Line) -> None:
     s = w.scalars[0]
     for i in range(0, line.num_inputs * w.fir.row if s.audible else 0, SINGLES):
         put(w.fir.taps, i, conj(muladd(load(w.trend, i), s.lead, load(w.taps, i))))
-    steady = GAIN_PER_BLOCK * line.num_inputs * line.num_taps / max(s.misadjustment, 1e-9)
-    block = min(max(steady, w.shortest), max(s.age / YOUNG_BLOCKS, w.shortest / 8, TILE))
+    allowed = GAIN_PER_BLOCK[np.intp(s.steady)] * line.num_inputs * line.num_taps
+    longest = max(allowed / max(s.misadjustment, 1e-9), w.shortest)
+    block = min(longest, max(s.age / YOUNG_BLOCKS, w.shortest / 8, TILE))
     s.block = min(fft.size_for(int(block) + 1) // 2, w.fir.frame)
     s.elapsed = s.frame = 0

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from ...kernels.delay_line import DelayLine, Line
 from ...kernels.lanes import split
-from ...kernels.vectors import TILE
 from . import basis, handover
 from .constants import DISTORTION_DELAYS, DISTORTION_SAMPLES, MAX_TERMS, TERM_MARGIN
 from .evidence import threshold
 from .handover import Belief
+from .state import mean_powers
 from .stream import State
 
 Array = NDArray[Any]
@@ -220,11 +220,7 @@ def levels(t: State) -> dict[str, float | None]:
     kinds = {"dc_db": families == 0, "image_db": families == 1, "amplifier_db": families > 1}
     gains = {name: belief.state[0] * chosen for name, chosen in kinds.items()}
     powers = {name: np.vdot(g, belief.gram @ g).real for name, g in gains.items()}
-    linear = (
-        shared["d_level"] / max(TILE * shared["tiles"], 1)
-        - shared["noise_var"]
-        - sum(powers.values())
-    )
+    linear = mean_powers(shared)[1] - shared["noise_var"] - sum(powers.values())
     return {
         name: float(10 * np.log10(p / linear)) if min(p, linear) > 0 else None
         for name, p in powers.items()

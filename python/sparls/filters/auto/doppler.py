@@ -31,7 +31,7 @@ from ...kernels.lanes import (
     zeros,
 )
 from ..base import record
-from . import fading, gains
+from . import fading, gains, regressors
 from .constants import (
     PEER_PRESSURE,
     POOLING,
@@ -98,11 +98,11 @@ def new_doppler(count: int, row: int, dtype: np.dtype) -> Doppler:
 
 
 @step
-def collect(m: Doppler, g: gains.Gains) -> None:
+def collect(m: Doppler, g: regressors.Gains) -> None:
     """Add an interval to the observation, before its update."""
     s, own, count = m.scalars[0], g.scalars[0], len(g.paths)
     for i in range(count):
-        mean = gains.gain_at(g, i, own.time - (own.elapsed + 1) / 2)
+        mean = regressors.gain_at(g, i, own.time - (own.elapsed + 1) / 2)
         put(m.gain_sums, i, get(m.gain_sums, i) + mean * own.usable)
         put(m.correlations, i, get(m.correlations, i) + get(g.gram, count * g.row + i))
         m.observers[i].energy += get(g.gram, i * g.row + i).real
@@ -156,7 +156,7 @@ def _score(m: Doppler, path: int, noise: float, weight: float) -> None:
 
 
 @step
-def _follow_power(m: Doppler, g: gains.Gains, i: int, samples: int) -> None:
+def _follow_power(m: Doppler, g: regressors.Gains, i: int, samples: int) -> None:
     path, observer, gain = g.paths[i], m.observers[i], get(g.state, i)
     memory = STILL_POWER_MEMORY if path.model == STILL else POWER_MEMORY / RATES[path.model]
     path.age = min(path.age + samples, max(memory, samples))
@@ -183,7 +183,7 @@ def _favourite(m: Doppler, path: int) -> int:
 
 
 @step
-def _adopt(m: Doppler, g: gains.Gains, i: int, model: int) -> None:
+def _adopt(m: Doppler, g: regressors.Gains, i: int, model: int) -> None:
     """Put a path on a model. Slower ones that it has left far behind start again from that."""
     path, size = g.paths[i], ORDER * g.row
     for k in range(ORDER if model >= path.model + _FAR else 0):
@@ -215,14 +215,15 @@ def _decouple(m: Doppler, count: int, row: int) -> None:
 
 
 @rare_step
-def _judge(m: Doppler, g: gains.Gains, shared: Any, i: int) -> None:
+def _judge(m: Doppler, g: regressors.Gains, shared: Any, i: int) -> None:
     s, observer = m.scalars[0], m.observers[i]
     ahead = min(2 * s.elapsed - s.usable + s.span, (1 << fading.DOUBLINGS) - 1)
     for doubling in range(fading.DOUBLINGS):
         if ahead >> doubling & 1:
             _predict(m, g.table, i, doubling)
     noise_var = max(shared.noise_var, 0.7 * s.error_energy / s.usable, 1e-100)
-    noise = shared.colour * noise_var * observer.noise / observer.energy
+    colour = gains.noise_colour(shared, noise_var, observer.energy / s.usable)
+    noise = colour * noise_var * observer.noise / observer.energy
     if not noise < np.inf:
         return
     unsure = max(m.covariance[i * ENTRIES * MODELS + g.paths[i].model], 0.0)
@@ -235,7 +236,7 @@ def _judge(m: Doppler, g: gains.Gains, shared: Any, i: int) -> None:
 
 
 @rare_step
-def observe(m: Doppler, g: gains.Gains, shared: Any) -> None:
+def observe(m: Doppler, g: regressors.Gains, shared: Any) -> None:
     """End an observation, and choose each path's model."""
     s, count = m.scalars[0], len(g.paths)
     _decouple(m, count, g.row)

@@ -24,6 +24,8 @@ Array = NDArray[Any]
 
 _GROUP_RATIO = 4  # from one size of group to the next
 _EVEN = 4  # the ratio of energies at two taps that is still chance
+_EVEN_SHARE = 0.6  # of the energy; with less, the snapshots can miss much of the channel
+_ROUNDING = 1e-6  # of energies in single precision
 _USELESS = 0.01  # a snapshot with this little of the best one's weight only adds to K
 
 
@@ -66,9 +68,11 @@ class Evidence:
         slots["colour"][slots["colour"] == 0] = colour  # those that are new
         noise = slots["error_energy"] / np.maximum(slots["count"], 1) * slots["colour"]
         # An even input fills each tap alike. At the edge of a burst, some taps have seen nothing.
-        energies = np.minimum(slots["x_energy"], _EVEN * slots["least_energy"])
+        least = np.maximum(slots["least_energy"] - _ROUNDING * slots["x_energy"], 0)
+        energies = np.minimum(slots["x_energy"], _EVEN * least)
         weights = np.divide(energies, noise, out=np.zeros(len(slots)), where=noise > 0)
         kept = np.flatnonzero(weights > _USELESS * weights.max())
+        self.is_even = energies.sum() > _EVEN_SHARE * slots["x_energy"].sum()
         self.source, self.freedom, self.weights = source, freedom, weights[kept]
         self.weight, self.span = float(self.weights.sum()), float(slots["count"][kept].sum())
         if len(kept):

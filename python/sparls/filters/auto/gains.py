@@ -1,44 +1,33 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """A Kalman filter on the gains of the paths, updated once in an interval of 1 to 4,096 samples.
 
-Path l has the regressor ``u_l = pulse_l * x``. Within an interval its gain is a parabola round the
-interval's centre, so the output needs no update. At the interval's end, with the error e::
-
-    G = U^H U,   b = U^H e,   G = L D L^H
-
-Each column of L is then one scalar measurement of the gains' errors, with the noise ``r / D``::
+At an interval's end, `regressors` has summed G and b. Factor ``G = L D L^H``.
+Each column of L is one scalar measurement of the gains' errors, with the noise ``r / D``::
 
     k = P L_j;   S = r / D_j + L_j^H k;   state += k innovation / S;   P -= k k^H / S
 
 The state holds all gains, then all slopes, then all curvatures, each in a padded row.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ...kernels.delay_line import Line, abs2
+from ...kernels.delay_line import abs2
 from ...kernels.jit import rare_step, step
 from ...kernels.lanes import (
     DOUBLES,
-    SINGLES,
     Planes,
     conj,
     first,
     get,
-    like,
     load,
     muladd,
-    padded,
-    planes,
     put,
     total,
     zeros,
 )
-from ...kernels.pulse import WIDTH
-from ...kernels.vectors import TILE, energy, filter_tile
-from ..base import record
+from ...kernels.vectors import TILE
 from . import fading
 from .constants import (
     GAIN_PER_UPDATE,
@@ -50,162 +39,11 @@ from .constants import (
     SPARE_ACCURACY,
 )
 from .fading import ENTRIES, MODELS, ORDER, matrix_at, put_vector, times, vector_at
-from .state import wide
+from .regressors import Gains
 
-BATCH = 256  # samples of the regressors that are kept, to be correlated together
-_ROW = BATCH + TILE + 16
 _HYSTERESIS = 2.3  # a little over the 2 by which a doubled interval raises the gain
+_DEEPEST_PAUSE = 1e6
 _RANK = 1e-5  # a pivot this far below its diagonal is rounding
-
-PATH = np.dtype(
-    [
-        ("position", float),  # the delay, plus num_taps times the input
-        ("tap", np.int64),  # the first of its pulse, in taps.ravel()
-        ("offset", np.int64),  # the same, in the delay line
-        ("width", np.int64),
-        ("basis", np.int64),  # for a term of distortion, which function of x it takes; else -1
-        ("model", np.int64),
-        ("power", float),
-        ("turning", float),  # the mean of Im(conj(gain) slope)
-        ("age", float),  # of those two means
-        ("used", complex),  # the sum of the gains in the output, for the snapshot
-        ("needed", float),  # the weight of snapshots at which it must show, or go
-    ],
-    align=True,
-)
-
-
-class Gains(NamedTuple):
-    scalars: NDArray[Any]
-    paths: NDArray[Any]  # of PATH; terms of distortion follow the first `num_paths`
-    pulses: Planes
-    regressors: Planes  # time runs backwards from BATCH
-    shown: Planes  # the state that makes the output
-    gram: Planes  # the lower half of G by columns, then b
-    state: Planes
-    covariance: Planes
-    kalman_gains: Planes  # of each measurement in an update
-    overlaps: Planes
-    correction: Planes
-    transition: Planes  # each path's F
-    long_run_gram: NDArray[np.complex128]  # for the revisions
-    table: Planes
-    ramp: Planes  # 0, 1, 2, ...
-    num_paths: int
-    row: int
-
-
-def new_scalars() -> NDArray[Any]:
-    """What outlasts a change of the paths."""
-    scalars = record(
-        interval=np.int64,
-        elapsed=np.int64,  # samples of the interval so far
-        batched=np.int64,  # those of them that are not yet in G
-        usable=np.int64,
-        error_energy=float,
-        time=float,  # of the next sample, from the moment that `shown` stands for
-        lag=np.int64,  # half samples from the state's moment to the next sample's start
-        noise_sum=float,
-        noise_count=float,
-        noise_age=float,
-        memory=float,
-    )
-    scalars["interval"] = TILE
-    return scalars
-
-
-def new_gains(scalars: NDArray[Any], count: int, num_paths: int, dtype: np.dtype) -> Gains:
-    """Room for ``count`` regressors."""
-    row, kind = padded(max(count, 1), DOUBLES), wide(dtype)
-    size = ORDER * row
-    return Gains(
-        scalars,
-        np.zeros(count, PATH),
-        planes(count * WIDTH, np.float32),
-        planes(count * _ROW, dtype),
-        planes(size, dtype),
-        planes((count + 1) * row, kind),
-        planes(size, kind),
-        planes(size * size, kind),
-        planes(count * size, kind),
-        planes(row, kind),
-        planes(size, kind),
-        planes(ENTRIES * row, float),
-        np.zeros((count, count), complex),
-        fading.table(),
-        np.arange(TILE, dtype=np.float32),
-        num_paths,
-        row,
-    )
-
-
-@step
-def gain_at(g: Gains, path: int, time: float) -> Any:
-    """A path's gain in the output."""
-    t = np.float32(time)
-    slope = get(g.shown, g.row + path) + get(g.shown, 2 * g.row + path) * (t * np.float32(0.5))
-    return get(g.shown, path) + slope * t
-
-
-@step
-def add_pulse(g: Gains, i: int, gain: Any, taps: NDArray[Any]) -> None:
-    """Add a path's taps, at this gain, to those in ``taps``."""
-    path, gain = g.paths[i], like(g.shown, gain)
-    for k in range(path.width):
-        taps[np.uintp(path.tap + k)] += gain * g.pulses[np.uintp(i * WIDTH + k)]
-
-
-@step
-def output(g: Gains, line: Line, at: int, count: int, held: bool, out: Planes) -> None:
-    """Write a tile of the paths' output, of which the newest ``count`` samples are new."""
-    s = g.scalars[0]
-    here = BATCH - (0 if held else s.batched + count)
-    for j in range(0, TILE, SINGLES):
-        put(out, j, zeros(out))
-    for i in range(len(g.paths)):
-        path, u = g.paths[i], i * _ROW + here
-        filter_tile(g.pulses, i * WIDTH, path.width, line.x, path.offset + at, g.regressors, u)
-        gain, slope, curve = get(g.shown, i), get(g.shown, g.row + i), get(g.shown, 2 * g.row + i)
-        for j in range(0, count, SINGLES):
-            t = muladd(load(g.ramp, j), held - 1.0, s.time + (0 if held else count - 1))
-            now = muladd(muladd(t * 0.5, curve, slope), t, gain)
-            put(out, j, muladd(now, load(g.regressors, u + j), load(out, j)))
-
-
-@step
-def _dot(a: Planes, a_at: int, b: Planes, b_at: int, count: int) -> Any:
-    """``a^H b``."""
-    even = first(
-        conj(load(a, a_at + count // SINGLES * SINGLES))
-        * load(b, b_at + count // SINGLES * SINGLES),
-        count % SINGLES,
-    )
-    odd = zeros(a)
-    for j in range(0, count - SINGLES + 1, SINGLES):
-        even, odd = odd, muladd(conj(load(a, a_at + j)), load(b, b_at + j), even)
-    return total(even + odd)
-
-
-@rare_step
-def correlate(g: Gains, line: Line, at: int) -> None:
-    """Add the batch whose newest sample is at ``at`` to G and b."""
-    s, count = g.scalars[0], len(g.paths)
-    length, here, marked = s.batched, BATCH - s.batched, 0
-    for j in range(length):
-        marked += line.marks[np.uintp(at + j)] != 0
-    for j in range(length if marked else 0):
-        for i in range(count if line.marks[at + j] else 0):
-            put(g.regressors, i * _ROW + here + j, 0.0)
-    for i in range(count):
-        u = i * _ROW + here
-        for j in range(i + 1):
-            product = _dot(g.regressors, u, g.regressors, j * _ROW + here, length)
-            put(g.gram, j * g.row + i, get(g.gram, j * g.row + i) + product)
-        product = _dot(g.regressors, u, line.d, at, length)
-        put(g.gram, count * g.row + i, get(g.gram, count * g.row + i) + product)
-    s.error_energy += energy(line.d, at, length)
-    s.usable += length - marked
-    s.batched = 0
 
 
 @step
@@ -276,16 +114,29 @@ def _correct(g: Gains, rank: int) -> None:
             put_vector(p, m * size + i, row * size, (a, b, c))
 
 
+@step
+def noise_colour(shared: Any, noise_var: float, x_power: float) -> float:
+    """The noise's density in the band of x, over its power.
+
+    In a pause, no possible gain could account for the error. Hum that x and d share then looks
+    like a huge gain, so the noise counts for that much more.
+    """
+    excess = noise_var / (x_power * shared.ceiling + 1e-100)
+    return float(shared.colour * min(max(excess, 1.0), _DEEPEST_PAUSE))
+
+
 @rare_step
 def update(g: Gains, shared: Any) -> None:
     """Learn from G and b, which this uses up. Choose the next interval by the Kalman gain."""
     s, count = g.scalars[0], len(g.paths)
     mean = s.error_energy / s.usable
     noise_var = max(shared.noise_var, mean * min(max(s.usable / TILE, 1 / OUTLIER), 1) / NOISE_LEAP)
-    noise = max(noise_var * shared.colour, LEAST_NOISE * shared.d_power, 1e-100)
-    unexplained, excess, rank = s.error_energy, 0.0, np.int64(0)
+    unexplained, excess, rank, energy = s.error_energy, 0.0, np.int64(0), 0.0
     for j in range(count):
+        energy = max(energy, get(g.gram, j * g.row + j).real)
         g.transition[j] = _RANK * get(g.gram, j * g.row + j).real  # free until `_advance`
+    colour = noise_colour(shared, noise_var, energy / s.usable)
+    noise = max(noise_var * colour, LEAST_NOISE * shared.d_power, 1e-100)
     for j in range(count):
         pivot = get(g.gram, j * g.row + j).real
         if pivot > g.transition[j] and rank < s.usable:

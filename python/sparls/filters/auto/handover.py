@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...kernels.delay_line import Line
+from ...kernels.lanes import planes
 from ...kernels.pulse import WIDTH, pulses
-from . import doppler, fading, gains
+from . import doppler, fading, regressors
 from .constants import DECOUPLING
 from .fading import ENTRIES, MODELS, ORDER
 from .state import matrix, read, write
@@ -22,14 +23,14 @@ _FIRST_INTERVAL = 4  # samples; it doubles from there, as far as the Kalman gain
 class Belief(NamedTuple):
     """The paths and their Kalman filter, as plain arrays."""
 
-    paths: Array  # of gains.PATH
+    paths: Array  # of regressors.PATH
     pulses: Array  # (path, WIDTH), each from its first tap
     state: Array  # (ORDER, path)
     covariance: Array  # (ORDER, path, ORDER, path)
     gram: Array  # of the regressors, in the long run
 
 
-def belief_of(g: gains.Gains) -> Belief:
+def belief_of(g: regressors.Gains) -> Belief:
     count, size = len(g.paths), ORDER * g.row
     covariance = read(matrix(g.covariance, size, size)).T.reshape(ORDER, g.row, ORDER, g.row)
     return Belief(
@@ -52,7 +53,7 @@ def placed(positions: Array, line: Line) -> tuple[Array, Array]:
     inputs, delays = np.divmod(positions, line.num_taps)
     firsts, (weights, _) = pulses(delays, line.num_taps)
     skipped = np.argmax(weights != 0, axis=1)
-    paths = np.zeros(len(positions), gains.PATH)
+    paths = np.zeros(len(positions), regressors.PATH)
     paths["position"], paths["basis"] = positions, -1
     paths["width"] = WIDTH - np.argmax(weights[:, ::-1] != 0, axis=1) - skipped
     paths["tap"] = inputs * line.num_taps + firsts + skipped
@@ -79,7 +80,7 @@ def mapped(belief: Belief, mapping: Array) -> tuple[Array, Array]:
 def install(t: State, belief: Belief, origins: Array) -> State:
     """A state with these paths. ``origins`` says which old path each is, or -1."""
     count, dtype = len(belief.paths), t.snapshots.taps.dtype
-    g = gains.new_gains(t.gains.scalars, count, int(np.sum(belief.paths["basis"] < 0)), dtype)
+    g = regressors.new_gains(t.gains.scalars, count, int(np.sum(belief.paths["basis"] < 0)), dtype)
     g.long_run_gram[:] = belief.gram
     g.paths[:], g.pulses[: count * WIDTH] = belief.paths, belief.pulses.ravel()
     write(belief.state, matrix(g.state, ORDER, g.row)[..., :count])
@@ -90,7 +91,7 @@ def install(t: State, belief: Belief, origins: Array) -> State:
     return t._replace(gains=g, doppler=_observers(t, g, belief, origins))
 
 
-def _observers(t: State, g: gains.Gains, belief: Belief, origins: Array) -> doppler.Doppler:
+def _observers(t: State, g: regressors.Gains, belief: Belief, origins: Array) -> doppler.Doppler:
     """The fading models' filters. Those of an old path go on, shifted to its new observation."""
     count, old, before = len(g.paths), t.doppler, len(t.gains.paths)
     m = doppler.new_doppler(count, g.row, t.snapshots.taps.dtype)
@@ -147,7 +148,17 @@ def set_diffuse_taps(t: State, line: Line, taps: Array) -> None:
     w = t.diffuse
     parts = matrix(w.taps, line.num_inputs, w.covariance.row)
     write(taps.conj().reshape(line.num_inputs, -1), parts[..., : line.num_taps])
-    w.trend[...], w.trend_response[...] = 0, 0
+    w.trend[...] = 0
     for name in ("lead", "along", "trend_energy", "along_variance"):
         w.scalars[name] = 0
-    w.scalars["stale"] = True
+    w.scalars["tapered"] = 0
+
+
+def keep_clear(t: State, line: Line, pulses: Array, fitters: Array) -> State:
+    """Keep the diffuse part off the paths. ``fitters @ taps`` are the paths' gains in some taps."""
+    count, row = len(pulses), t.diffuse.covariance.row
+    rows = planes(2 * count * line.num_inputs * row, t.snapshots.taps.dtype)
+    values = np.stack([fitters, pulses], axis=1).reshape(-1, line.num_taps)
+    write(values, matrix(rows, len(values), row)[..., : line.num_taps])
+    t.diffuse.scalars["paths"] = count
+    return t._replace(diffuse=t.diffuse._replace(paths=rows))

@@ -1,34 +1,26 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Revises the model from the snapshots: the paths, their gains, and whether there is a diffuse part."""
-
-from typing import Any
+"""Decides when the model is revised, and measures the inputs for that."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...kernels.delay_line import DelayLine
-from ...kernels.vectors import TILE
-from . import delays, distortion, fading, handover, snapshots, uncertainty
+from . import distortion, handover, snapshots
+from .adoption import without_paths
 from .constants import (
-    CEILING,
+    ALL_CLEAR,
     COHERENCE,
+    CROWDED_WAIT,
     LONGEST_SPAN,
-    TRUST_LIMIT,
-    DIFFUSE_ALARM,
-    YOUNG,
-    MOVE_EVIDENCE,
-    PROFILE_FLOOR,
+    PAUSE,
     SPECTRUM_SAMPLES,
-    STEP_COLOUR,
-    STEP_EVIDENCE,
+    YOUNG,
 )
-from .evidence import Evidence, evidence, threshold
-from .fading import ORDER, RATES
-from .handover import Belief
+from .evidence import Evidence
+from .fading import RATES
 from .reference import Reference, colour
+from .selection import Selector
+from .state import is_lost, mean_powers
 from .stream import State
-
-Array = NDArray[Any]
 
 _EARLY = 16  # snapshots: up to here, a search that finds something is soon followed by another
 
@@ -37,44 +29,82 @@ class Reviser:
     """Call :meth:`revise` whenever the kernel asks."""
 
     def __init__(self, line: DelayLine, distorted: bool) -> None:
-        self._distorted = distorted
-        self._line, self._reference = line, Reference(line.arrays.num_taps)
+        self._line, self._distorted = line, distorted
+        self._reference, self._selector = Reference(line.arrays.num_taps), Selector(line.arrays)
         self._measure_at = self._revise_at = 0
+        self._started = 0  # when the inputs took their present spectrum
+        self._before = 0.0, 0, 0  # the error's level, and the snapshots' period and length
 
     def revise(self, t: State, at: int) -> State:
         """The state to go on with. The newest sample is at ``at`` in the delay line."""
-        shared, bank = t.shared[0], t.snapshots
-        clock, revised = int(shared["clock"]), t
-        if clock >= self._revise_at:
-            self._measure(t, at)
-            source = self._reference.autocorrelation
-            if source and not self._reference.shows_paths(clock):
-                revised = _without_paths(t, self._line)
-                self._revise_at = clock + min(clock // 2, LONGEST_SPAN)
-            elif source and shared["ceiling"] > 0:
-                data = Evidence(bank, source, shared["freedom"], shared["colour"])
-                revised = _revise(t, self._line, data) if data.weight else t
+        clock, bank, revised = int(t.shared["clock"][0]), t.snapshots.scalars[0], t
+        if clock >= self._revise_at and self._measure(t, at) and not self._is_false_alarm(t):
+            revised = self._revise_linear(t, clock)
             if self._distorted and revised.gains.num_paths <= t.gains.num_paths:
-                available = int(min(clock, bank.scalars["filled"][0] * bank.scalars["period"][0]))
+                available = int(min(clock, bank["filled"] * bank["period"]))
                 taps = handover.linear_taps(revised, self._line.arrays)
                 revised = distortion.revise(revised, self._line, at, taps, available)
         changed = len(revised.gains.paths) != len(t.gains.paths)
-        if changed:
-            revised.change.bar[0] = 1
+        if changed and _is_loud_change(revised, t):
+            revised.change.bar[0], self._before = 1, (0.0, 0, 0)
         _schedule(revised, changed)
         return revised
 
-    def _measure(self, t: State, at: int) -> None:
-        """Follow the inputs' spectra, and the colour of the noise within them."""
+    def _revise_linear(self, t: State, clock: int) -> State:
+        shared, source, age = t.shared[0], self._reference.autocorrelation, clock - self._started
+        t.diffuse.scalars["steady"] = self._reference.is_steady
+        if source and not self._reference.shows_paths(age):
+            self._revise_at = clock + min(age // 2, LONGEST_SPAN)
+            return without_paths(t, self._line.arrays)
+        if source and shared["ceiling"] > 0:
+            data = Evidence(t.snapshots, source, shared["freedom"], shared["colour"])
+            t = self._selector.select(t, data) if data.weight else t
+        if self._selector.is_crowded:
+            self._revise_at = clock + min(clock // 4, CROWDED_WAIT)
+        return t
+
+    def _is_false_alarm(self, t: State) -> bool:
+        """Whether the snapshots started again for a burst of noise, and the error is as it was."""
+        bank = t.snapshots.scalars[0]
+        slots, span = t.snapshots.slots[: bank["filled"]], bank["filled"] * bank["period"]
+        level = np.sort(slots["error_energy"] / slots["count"])[(len(slots) - 1) // 2]
+        usual, period, length = self._before
+        if bank["period"] >= period or span > 2 * ALL_CLEAR + 2 * t.snapshots.shortest:
+            self._before = level, int(bank["period"]), int(bank["length"])
+            return False
+        if not usual / 4 < level < usual * (1 + 3 / np.sqrt(span)):
+            return False
+        if span >= ALL_CLEAR:
+            bank["period"], bank["length"], bank["filled"], bank["elapsed"] = period, length, 0, 0
+        return True
+
+    def _measure(self, t: State, at: int) -> bool:
+        """Follow the inputs' spectra, and the noise's colour. Return whether R fits the snapshots."""
         shared, bank = t.shared[0], t.snapshots.scalars[0]
         clock, longest = int(shared["clock"]), max(SPECTRUM_SAMPLES, 2 * self._line.arrays.num_taps)
         recent = int(min(clock, SPECTRUM_SAMPLES // 2, bank["filled"] * bank["period"]))
         is_due = clock >= self._measure_at or not self._reference.autocorrelation
         x, errors, _ = self._line.recall(at, min(clock, longest) if is_due else recent)
         shared["colour"] = colour(x[:, -recent:], errors[-recent:]) or shared["colour"]
+        mismatch = self._reference.compare(x[:, -recent:])
+        if mismatch.throughout and mismatch.power < mean_powers(shared)[0] / PAUSE:
+            return False
+        if mismatch.throughout:
+            self._reference, self._started = Reference(self._line.arrays.num_taps), clock - recent
+            self._revise_at, is_due = 0, True
         if is_due:
-            self._reference.measure(x)
-            self._measure_at = clock + min(clock, longest)
+            age = clock - self._started
+            self._reference.measure(x[:, -age:])
+            self._measure_at = clock + min(age, longest)
+        return mismatch.throughout or not mismatch.anywhere
+
+
+def _is_loud_change(new: State, old: State) -> bool:
+    """Whether a path has come or gone that is loud enough to have raised an alarm."""
+    a, b = (t.gains.paths[: t.gains.num_paths] for t in (old, new))
+    is_near = np.abs(a["position"][:, None] - b["position"]) <= 1
+    loudest = np.r_[0, a["power"][~is_near.any(axis=1)], b["power"][~is_near.any(axis=0)]].max()
+    return bool(loudest * mean_powers(new.shared[0])[0] > new.shared["noise_var"][0] / 4)
 
 
 def _schedule(t: State, changed: bool) -> None:
@@ -84,182 +114,10 @@ def _schedule(t: State, changed: bool) -> None:
         fastest = RATES[t.gains.paths["model"].max(initial=0)]
         snapshots.thin(bank, COHERENCE / max(fastest, 1e-9))
         s["elapsed"] = s["length"] % s["period"]
-    is_lost = 2 * t.shared["noise_var"] * t.shared["tiles"] * TILE > t.shared["d_level"]
-    is_young = s["filled"] * s["period"] < YOUNG and (is_lost or s["period"] > bank.shortest)
+    is_young = 0 < s["filled"] * s["period"] < YOUNG and (
+        is_lost(t.shared[0]) or s["period"] > bank.shortest
+    )
     is_young |= changed and s["filled"] < _EARLY
-    step = max(s["filled"] // 2, 1) if is_young else s["filled"]
+    step = max(s["filled"] // 2, 1) if is_young else s["filled"] or len(bank.slots) // 2
     s["due"] = min(s["filled"] + step, len(bank.slots))
     bank.slots[s["filled"]]["count"] = 0
-
-
-def _without_paths(t: State, line: DelayLine) -> State:
-    """Give the whole channel to the diffuse part."""
-    s, old, count = t.diffuse.scalars[0], handover.belief_of(t.gains), t.gains.num_paths
-    if not count:
-        return t
-    handover.set_diffuse_taps(t, line.arrays, handover.linear_taps(t, line.arrays))
-    s["on"], s["audible"], s["trust"], s["prior"] = True, True, TRUST_LIMIT, 0
-    terms = np.arange(count, len(old.paths))
-    return handover.install(t, handover.subset(old, terms), terms)
-
-
-def _revise(t: State, line: DelayLine, data: Evidence) -> State:
-    _allow_gain_step(t, data)
-    old, ceiling = t.gains.paths[: t.gains.num_paths], t.shared["ceiling"][0]
-    fit, origins, leftover = delays.pursue(data, old["position"], old["needed"], ceiling)
-    positions = fit.positions if fit else np.zeros(0)
-    jumps = _jumps(fit) if fit else positions
-    if (
-        not np.array_equal(positions, old["position"])
-        or jumps.any()
-        or (fit and t.diffuse.scalars["audible"][0])
-    ):
-        t = _hand_over(t, line, data, fit, origins, jumps)
-    if fit:
-        _note_evidence(t, fit)
-    _revise_diffuse(t, line, data, leftover)
-    return t
-
-
-def _allow_gain_step(t: State, data: Evidence) -> None:
-    """Lift the ceiling if the error clearly follows a weak x, and cannot be shared hum."""
-    shared = t.shared[0]
-    powers = data.powers(data.errors).max(axis=1, keepdims=True)
-    gain = (powers - data.groups.counts).max() / data.weight
-    sure = data.of(powers).max() > STEP_EVIDENCE and shared["colour"] < STEP_COLOUR
-    if sure and gain > shared["ceiling"] / CEILING * 2:
-        shared["x_level"] = shared["d_level"] / (CEILING * gain)
-        shared["ceiling"] = CEILING**2 * gain
-
-
-def _jumps(fit: delays.Fit) -> Array:
-    """For each path, the power of its gain's error if the newest snapshots show one, or else 0."""
-    data = fit.window.data
-    weights = data.weights[-max(len(data.weights) // 4, 2) :]
-    errors = weights @ data.errors[-len(weights) :, fit.window.taps] / weights.sum()
-    projections = fit.pulses @ errors
-    misses = fit.inverse @ projections
-    together = np.vdot(projections, misses).real * weights.sum()
-    each = data.freedom * np.abs(misses) ** 2 * weights.sum() / fit.variances
-    if evidence(together, len(misses), data.freedom) > MOVE_EVIDENCE:
-        return np.abs(misses) ** 2 * (each > 1)
-    return np.abs(misses) ** 2 * (each > threshold(len(misses)))
-
-
-def _note_evidence(t: State, fit: delays.Fit) -> None:
-    """Note for each path that shows clearly with how few snapshots it still would."""
-    data, paths = fit.window.data, t.gains.paths[: t.gains.num_paths]
-    scores = data.of(fit.powers()).max(axis=0)[np.argsort(fit.positions, kind="stable")]
-    clear = threshold(data.source.size)
-    shows = scores > clear / 2
-    paths["needed"][shows] = data.weight * np.minimum(2 * clear / scores[shows], 0.7)
-
-
-def _hand_over(
-    t: State, line: DelayLine, data: Evidence, fit: delays.Fit | None, origins: Array, jumps: Array
-) -> State:
-    """Project the channel that the filter holds on the new paths, and doubt what is new."""
-    old, size, dense = handover.belief_of(t.gains), data.source.size, t.diffuse.scalars[0]
-    before, terms = t.gains.num_paths, np.arange(t.gains.num_paths, len(old.paths))
-    order = np.argsort(fit.positions, kind="stable") if fit else origins
-    if fit and (order != np.arange(len(order))).any():
-        fit, origins, jumps = (
-            delays.Fit(fit.window, fit.positions[order]),
-            origins[order],
-            jumps[order],
-        )
-    paths, shapes = handover.placed(fit.positions if fit else np.zeros(0), line.arrays)
-    count, stays = len(paths), origins >= 0
-    for name in ("model", "turning", "age", "needed", "power"):
-        paths[name][stays] = old.paths[name][origins[stays]]
-    origins = np.append(origins, terms)
-    mapping = (origins[:, None] == np.arange(len(old.paths))).astype(complex)
-    gram = mapping @ old.gram @ mapping.T
-
-    old_taps = handover.as_taps(old.paths[:before], old.pulses[:before], size)
-    new_taps = handover.as_taps(paths, shapes, size)
-    diffuse, taken = handover.diffuse_taps(t, line.arrays) * dense["audible"], np.zeros(count)
-    if fit:  # only what has moved or gone is projected, so that the ridge shrinks nothing else
-        moved = np.vstack([old_taps - mapping[:count, :before].T @ new_taps, diffuse])
-        shares = fit.inverse @ fit.pulses @ data.source.times(moved)[:, fit.window.taps].T
-        mapping[:count, :before] += shares[:, :-1]
-        gram[:count, :count], taken = fit.gram, shares[:, -1]
-    state, covariance = handover.mapped(old, mapping)
-    state[0, :count] += taken
-    if dense["on"]:
-        rest = diffuse + old.state[0, :before] @ old_taps - state[0, :count] @ new_taps
-        handover.set_diffuse_taps(t, line.arrays, rest * dense["audible"])
-        if not dense["audible"]:
-            dense["trust"] = dense["prior"] = 0
-    if fit:
-        linear = Belief(paths, shapes, state[:, :count], covariance[:, :count, :, :count], fit.gram)
-        _doubt(linear, fit, ~stays, jumps, before != count or not stays.all())
-    paths, shapes = (
-        np.concatenate([paths, old.paths[terms]]),
-        np.vstack([shapes, old.pulses[terms]]),
-    )
-    return handover.install(t, Belief(paths, shapes, state, covariance, gram), origins)
-
-
-def _doubt(belief: Belief, fit: delays.Fit, new: Array, jumps: Array, regrouped: bool) -> None:
-    """Start new paths from the snapshots, and unsettle those whose gain has jumped.
-
-    Each is unsure along what its regressor adds to the others', which is a column of ``G^-1``.
-    """
-    data, paths = fit.window.data, belief.paths
-    powers = data.weights @ np.abs(fit.gains) ** 2 / data.weight
-    renewed = new | (jumps > 0) | regrouped
-    paths["turning"] *= np.where(renewed, powers / np.maximum(paths["power"], 1e-100), 1)
-    paths["power"][renewed], paths["age"][renewed] = np.maximum(powers, jumps)[renewed], data.span
-    apart = fit.inverse / fit.variances
-    belief.covariance[0, :, 0] += (apart * (jumps * ~new)) @ apart.conj().T
-    if not new.any():
-        return
-    levels = data.of(fit.powers()).argmax(axis=0)[new]
-    sums = data.groups.sums[data.groups.newest[levels]]
-    means = np.sum(sums * fit.gains[:, new].T, axis=1) / sums.sum(axis=1)
-    is_still = levels == len(data.groups.counts) - 1
-    model = int(np.median(paths["model"][~new])) if not new.all() else 0
-    quick = np.searchsorted(RATES, COHERENCE / (data.span / data.groups.counts[levels, 0])) - 3
-    paths["model"][new] = np.where(is_still | (model > 0), model, quick.clip(0, len(RATES) - 1))
-    variances = powers[new] * fading.stationary_variances()[:, paths["model"][new]]
-    variances[0] = np.where(paths["model"][new] == 0, fit.variances[new] / data.weight, powers[new])
-    apart = fit.inverse[:, new] @ np.linalg.inv(fit.inverse[np.ix_(new, new)])
-    belief.state[0] += apart @ (means - belief.state[0, new])
-    for k in range(ORDER):
-        belief.covariance[k, :, k] += (apart * variances[k]) @ apart.conj().T
-
-
-def _excess(data: Evidence, leftover: Array) -> tuple[float, Array]:
-    """The most evidence of diffuse power in any stretch of taps, and that power's profile."""
-    source, best, profile = data.source, 0.0, np.zeros(1)
-    sums = np.cumsum(np.hstack([0 * data.groups.counts, leftover]), axis=1)
-    width = source.size
-    while width >= min(8 * source.resolution, source.size):
-        means = (sums[:, width:] - sums[:, :-width]) / width
-        scores = data.of(means.max(axis=1, keepdims=True))[:, 0] * max(width / source.resolution, 1)
-        if scores.max() > best:
-            level = scores.argmax()
-            best, profile = scores[level], means[level] - data.groups.counts[level]
-        width //= 4
-    centres = np.arange(source.size) - (source.size - len(profile)) // 2
-    return best, np.maximum(profile.take(centres, mode="clip"), 0) / (
-        data.weight * source.resolution
-    )
-
-
-def _revise_diffuse(t: State, line: DelayLine, data: Evidence, leftover: Array) -> None:
-    """Switch the diffuse part off if paths explain everything, and on if they do not."""
-    s = t.diffuse.scalars[0]
-    score, profile = _excess(data, leftover)
-    is_early = s["audible"] and t.snapshots.scalars["filled"][0] < len(t.snapshots.slots)
-    wanted = score > threshold(leftover.size, DIFFUSE_ALARM) or not t.gains.num_paths or is_early
-    s["audible"] &= wanted
-    if wanted and not s["on"]:
-        handover.set_diffuse_taps(t, line.arrays, np.zeros(data.source.size))
-        s["trust"], s["misadjustment"], s["prior"] = 0, 1, 0
-        if score > threshold(leftover.size, DIFFUSE_ALARM):
-            s["prior"] = profile.mean()
-            shape = (profile + PROFILE_FLOOR * profile.mean()).reshape(line.arrays.num_inputs, -1)
-            uncertainty.set_profile(t.diffuse.covariance, shape)
-    s["on"] = wanted

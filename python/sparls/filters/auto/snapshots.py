@@ -20,7 +20,7 @@ from ...kernels.jit import rare_step, step
 from ...kernels.lanes import Planes, get, planes
 from ...kernels.vectors import TILE, energy
 from ..base import record
-from . import diffuse, gains
+from . import diffuse, regressors
 from .constants import CONTIGUOUS, FEWEST_SNAPSHOTS, LONGEST_SPAN, SNAPSHOT_VALUES, SNAPSHOTS
 
 SLOT = np.dtype(
@@ -75,10 +75,10 @@ def restart(b: Snapshots) -> None:
 
 
 @step
-def add_gains(b: Snapshots, g: gains.Gains, count: int) -> None:
+def add_gains(b: Snapshots, g: regressors.Gains, count: int) -> None:
     """Note the gains that made the last ``count`` outputs."""
     for i in range(g.num_paths):
-        g.paths[i].used += gains.gain_at(g, i, g.scalars[0].time - (count + 1) / 2) * count
+        g.paths[i].used += regressors.gain_at(g, i, g.scalars[0].time - (count + 1) / 2) * count
 
 
 @step
@@ -96,7 +96,7 @@ def _energies(line: Line, at: int, count: int, reached: int) -> tuple[float, flo
 
 @rare_step
 def flush(
-    b: Snapshots, g: gains.Gains, w: diffuse.Diffuse, plan: fft.Plan, line: Line, at: int
+    b: Snapshots, g: regressors.Gains, w: diffuse.Diffuse, plan: fft.Plan, line: Line, at: int
 ) -> None:
     """Add the pending samples, of which the newest is at ``at``, to the slot."""
     s, length = b.scalars[0], line.num_taps
@@ -117,7 +117,7 @@ def flush(
             correlations[k * length + i] += get(plan.time, i).conjugate()
     diffuse.add_taps(w, line, np.float32(count), taps)
     for i in range(g.num_paths):
-        gains.add_pulse(g, i, g.paths[i].used, taps)
+        regressors.add_pulse(g, i, g.paths[i].used, taps)
         g.paths[i].used = 0
     for i in range(count):
         usable += line.marks[np.uintp(at + i)] == 0

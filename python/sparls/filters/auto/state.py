@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...kernels.lanes import Planes
+from ...kernels.vectors import TILE
 from ..base import record
 
 RUNNING, REVISE, DIVERGED = 0, 1, 2  # why the kernel has returned
@@ -35,6 +36,17 @@ def new_shared(dtype: np.dtype) -> NDArray[Any]:
     shared["interrupted"] = True
     shared["freedom"], shared["colour"] = 1 if dtype.kind == "c" else 0.5, 1
     return shared
+
+
+def mean_powers(shared: Any) -> tuple[float, float]:
+    """Of all the inputs together, and of d."""
+    count = max(TILE * shared["tiles"], 1)
+    return shared["x_level"] / count, shared["d_level"] / count
+
+
+def is_lost(shared: Any) -> bool:
+    """Whether the filter explains less than half of d."""
+    return bool(2 * shared["noise_var"] > mean_powers(shared)[1])
 
 
 class Log(NamedTuple):

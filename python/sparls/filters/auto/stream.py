@@ -34,7 +34,7 @@ from ...kernels.lanes import (
 )
 from ...kernels.reference import refer, stay_apart
 from ...kernels.vectors import TILE
-from . import basis, carrier, change, diffuse, doppler, gains, snapshots
+from . import basis, carrier, change, diffuse, doppler, gains, regressors, snapshots
 from .constants import CEILING, LEVEL_MEMORY, OBSERVATION
 from .state import DIVERGED, REVISE, Log, new_shared
 
@@ -46,7 +46,7 @@ class State(NamedTuple):
     """All that the filter has learned."""
 
     shared: NDArray[Any]
-    gains: gains.Gains
+    gains: regressors.Gains
     doppler: doppler.Doppler
     diffuse: diffuse.Diffuse
     snapshots: snapshots.Snapshots
@@ -65,14 +65,17 @@ def transform_size(num_taps: int) -> int:
 
 def new_state(num_taps: int, num_inputs: int, dtype: np.dtype) -> State:
     """A filter that has learned nothing."""
-    size, paths = transform_size(num_taps), gains.new_gains(gains.new_scalars(), 0, 0, dtype)
-    dense = diffuse.new_diffuse(num_taps, num_inputs, size, dtype)
+    size, paths = (
+        transform_size(num_taps),
+        regressors.new_gains(regressors.new_scalars(), 0, 0, dtype),
+    )
+    dense = diffuse.new_diffuse(num_taps, num_inputs, dtype)
     return State(
         new_shared(dtype),
         paths,
         doppler.new_doppler(0, paths.row, dtype),
         dense,
-        snapshots.new_snapshots(num_taps, num_inputs, dense.fir.frame, dtype),
+        snapshots.new_snapshots(num_taps, num_inputs, (size - num_taps) // TILE * TILE, dtype),
         change.new_change(),
         carrier.new_carrier(dtype),
         np.zeros(0, basis.BASIS),
@@ -89,7 +92,7 @@ def _filter(t: State, line: Line, at: int, error: NDArray[Any], n: int, count: i
     here, turning = TILE - s.filled - count, c.scalars[0].on
     if len(t.bases):
         basis.fill(t.bases, line, at, count)
-    gains.output(t.gains, line, at, count, s.held, t.output)
+    regressors.output(t.gains, line, at, count, s.held, t.output)
     if w.audible:
         convolver.output(t.diffuse.fir, line, at, w.frame + s.filled + count, t.output)
     for j in range(0, count, SINGLES):
@@ -115,7 +118,7 @@ def _filter(t: State, line: Line, at: int, error: NDArray[Any], n: int, count: i
 @rare_step
 def _end_interval(t: State, line: Line, at: int) -> None:
     g, m, s = t.gains, t.doppler, t.shared[0]
-    gains.correlate(g, line, at)
+    regressors.correlate(g, line, at)
     m.scalars[0].elapsed += g.scalars[0].elapsed
     if g.scalars[0].usable:
         doppler.collect(m, g)
@@ -141,8 +144,8 @@ def _advance_gains(t: State, line: Line, at: int, count: int) -> None:
     if g.elapsed == g.interval:
         _end_interval(t, line, at)
         gains.begin_interval(t.gains, s)
-    elif g.batched == gains.BATCH:
-        gains.correlate(t.gains, line, at)
+    elif g.batched == regressors.BATCH:
+        regressors.correlate(t.gains, line, at)
 
 
 @rare_step
@@ -260,9 +263,9 @@ def _record(t: State, line: Line, log: Log) -> None:
     taps, phasor = log.taps[row], like(line.d, carrier.phasor_after(t.carrier, s.filled))
     diffuse.add_taps(t.diffuse, line, phasor, taps)
     for i in range(g.num_paths):
-        gain = gains.gain_at(g, i, g.scalars[0].time) * phasor
+        gain = regressors.gain_at(g, i, g.scalars[0].time) * phasor
         if abs2(gain) < _LARGEST_ERROR**2:
-            gains.add_pulse(g, i, gain, taps)
+            regressors.add_pulse(g, i, gain, taps)
             log.path_gains[row, i] = gain
         log.path_delays[row, i] = g.paths[i].position
     w = t.diffuse.scalars[0]

@@ -1,10 +1,13 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The covariance of the diffuse taps, as a power delay profile D times a spectrum C::
+"""The covariance P of the diffuse taps, as a power delay profile D and a spectrum C.
+
+C says in which bands the taps are still unknown. D, whose mean is 1, says at which delays there
+is anything to know. With C as a circular convolution, which costs two FFTs::
 
     P = D^(1/2) C D^(1/2)
 
-C says in which bands the taps are still unknown. D, whose mean is 1, says at which delays there
-is anything to know. Both are diagonal, each in its own domain, so P costs two FFTs to apply.
+In a short filter, D and the two ends would spill the large C of the empty bands into the band of
+x. There P is ``L^H D L``, where the lattice L factors the inverse of the Toeplitz matrix of 1 / C.
 """
 
 from typing import Any, NamedTuple
@@ -12,9 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...kernels import fft
+from ...kernels import fft, toeplitz
 from ...kernels.delay_line import Line, abs2
-from ...kernels.jit import rare_step, step
+from ...kernels.jit import rare_step
 from ...kernels.lanes import (
     PADDING,
     SINGLES,
@@ -30,29 +33,58 @@ from ...kernels.lanes import (
     total,
     zeros,
 )
-from .constants import PROFILE_CELLS, PROFILE_DECAY, PROFILE_FLOOR
+from ...kernels.vectors import copy
+from .constants import (
+    EMPTY_TAP,
+    LATTICE_ORDER,
+    PROFILE_CELLS,
+    PROFILE_DECAY,
+    PROFILE_FLOOR,
+    PROFILE_WEIGHT,
+    SHORT_FILTER,
+)
+
+_CONDITION = 1e-5  # added to 1 / C, relative to its mean: the limit of single precision
 
 
 class Uncertainty(NamedTuple):
-    """All but the last two arrays have a row for each input."""
+    """The first six arrays have a row for each input."""
 
     spectrum: Planes  # C
     root_profile: Planes  # D^(1/2)
     prior_profile: Planes
     taper: Planes  # the root of the mean of D over the taps that each sample of a block meets
     excitation: Planes  # the spectrum of x under that taper
+    information: Planes  # the autocorrelation of 1 / C
     innovation: Planes  # the spectrum of the error that the model expects
     scratch: Planes
+    whitened: Planes
+    lattice: toeplitz.Lattice
+    lags: int  # of the lattice; 0 in a long filter
     size: int  # of the FFTs
     bins: int
     row: int  # of the taps
 
 
-def new_uncertainty(num_taps: int, num_inputs: int, size: int, bins: int) -> Uncertainty:
+def new_uncertainty(num_taps: int, num_inputs: int, size: int, dtype: np.dtype) -> Uncertainty:
     """For a channel whose power decays along the filter."""
-    row = padded(num_taps) + PADDING
-    lengths = [num_inputs * n for n in (bins, row, row, size, bins)]
-    u = Uncertainty(*(planes(n, np.float32) for n in (*lengths, bins, size)), size, bins, row)
+    row, bins = padded(num_taps) + PADDING, size // (1 if dtype.kind == "c" else 2)
+    u = Uncertainty(
+        planes(num_inputs * bins, np.float32),
+        planes(num_inputs * row, np.float32),
+        planes(num_inputs * row, np.float32),
+        planes(num_inputs * size, np.float32),
+        planes(num_inputs * bins, np.float32),
+        planes(num_inputs * row, dtype),
+        planes(bins, np.float32),
+        planes(size, np.float32),
+        planes(row, dtype),
+        toeplitz.new_lattice(num_taps, dtype),
+        min(num_taps, LATTICE_ORDER) if num_taps <= SHORT_FILTER else 0,
+        size,
+        bins,
+        row,
+    )
     decay = np.exp(-PROFILE_DECAY * np.arange(num_taps) / max(num_taps, 256))
     set_profile(u, np.tile(decay, (num_inputs, 1)))
     return u
@@ -64,6 +96,42 @@ def set_profile(u: Uncertainty, profile: NDArray[Any]) -> None:
     profile = profile / profile.mean()
     for target, values in ((u.prior_profile, profile), (u.root_profile, np.sqrt(profile))):
         target[: num_inputs * u.row].reshape(num_inputs, -1)[:, :num_taps] = values
+
+
+@rare_step
+def prepare(u: Uncertainty, plan: fft.Plan, inputs: int) -> None:
+    """Call when C has changed, before :func:`times`."""
+    for k in range(inputs if u.lags else 0):
+        for i in range(0, u.bins, SINGLES):
+            put(plan.spectrum, i, 1.0 / larger(load(u.spectrum, k * u.bins + i), 1e-32))
+        fft.inverse(plan, u.size, u.lags)
+        put(plan.time, 0, get(plan.time, 0).real * (1 + _CONDITION))
+        copy(plan.time, 0, u.lags, u.information, k * u.row)
+
+
+@rare_step
+def _weigh(values: Planes, weights: Planes, at: int, count: int) -> None:
+    for i in range(0, count, SINGLES):
+        put(values, i, load(values, i) * load(weights, at + i))
+
+
+@rare_step
+def times(u: Uncertainty, plan: fft.Plan, k: int, count: int) -> None:
+    """Multiply the ``count`` numbers in ``plan.time`` by P, for input k."""
+    zero = np.int64(0)
+    if u.lags:
+        copy(u.information, k * u.row, u.lags, u.whitened, 0)
+        order = toeplitz.factor(u.lattice, u.whitened, u.lags, count)
+        toeplitz.whiten(u.lattice, order, plan.time, count, u.whitened)
+        for _ in range(2):
+            _weigh(u.whitened, u.root_profile, k * u.row, count)
+        toeplitz.solve_whitened(u.lattice, order, u.whitened, count, plan.time)
+    else:
+        _weigh(plan.time, u.root_profile, k * u.row, count)
+        fft.forward(plan, u.size, plan.time, zero, count, plan.spectrum, zero)
+        _weigh(plan.spectrum, u.spectrum, k * u.bins, u.bins)
+        fft.inverse(plan, u.size, count)
+        _weigh(plan.time, u.root_profile, k * u.row, count)
 
 
 @rare_step
@@ -80,21 +148,27 @@ def _smooth(values: Planes, count: int) -> None:
 
 
 @rare_step
-def learn_profile(u: Uncertainty, taps: Planes, line: Line, variance: float) -> None:
-    """Set D by the taps' expected power. Its root is what weighs noise against lag best."""
+def learn_profile(u: Uncertainty, taps: Planes, line: Line, steady: bool, share: float) -> None:
+    """Set D by each tap's expected power over its variance.
+
+    Its square root weighs noise against lag best, and its fourth root does for taps with a slope.
+    Data teach all delays alike, so D counts only for the ``share`` of P that is not from them.
+    """
     length, whole = line.num_taps, 0.0
-    for k in range(line.num_inputs):
+    variance = mean(u, u.spectrum, line.num_inputs) + 1e-100
+    for at in range(0, line.num_inputs * u.row, u.row):
         for i in range(length):
-            u.scratch[i] = (
-                abs2(get(taps, k * u.row + i)) / variance + u.prior_profile[k * u.row + i]
-            )
+            u.scratch[i] = abs2(get(taps, at + i)) / variance + u.prior_profile[at + i]
         _smooth(u.scratch, length)
         for i in range(length):
-            u.root_profile[k * u.row + i] = np.sqrt(u.scratch[i])
-            whole += u.root_profile[k * u.row + i]
+            ratio, root = u.scratch[i], np.sqrt(u.scratch[i])
+            u.root_profile[at + i] = np.sqrt(root) * ratio / (ratio + EMPTY_TAP) if steady else root
+            whole += u.root_profile[at + i]
     scale = (1 - PROFILE_FLOOR) * line.num_inputs * length / whole
+    weight = min(PROFILE_WEIGHT * share, 1.0) if steady else 1.0
     for i in range(line.num_inputs * u.row):
-        u.root_profile[i] = np.sqrt(u.root_profile[i] * scale + PROFILE_FLOOR * u.prior_profile[i])
+        learned = u.root_profile[i] * scale + PROFILE_FLOOR * u.prior_profile[i]
+        u.root_profile[i] = np.sqrt(weight * learned + 1 - weight)
 
 
 @rare_step
@@ -131,6 +205,13 @@ def rescale(u: Uncertainty, inputs: int, keep: float, add: float, ceiling: float
 
 
 @rare_step
+def match(u: Uncertainty, inputs: int, error_power: float, ceiling: float) -> None:
+    """For given taps: in each band, C is the most that this error allows."""
+    for i in range(0, inputs * u.bins, SINGLES):
+        put(u.spectrum, i, 1.0 / muladd(load(u.excitation, i), inputs / error_power, 1 / ceiling))
+
+
+@rare_step
 def mean(u: Uncertainty, values: Planes, inputs: int) -> float:
     """Of a spectrum for each input, with each bin weighted by what it can teach."""
     weights = sums = zeros(values)
@@ -143,18 +224,17 @@ def mean(u: Uncertainty, values: Planes, inputs: int) -> float:
 @rare_step
 def inflate(u: Uncertainty, response: Planes, inputs: int, factor: float) -> None:
     """Raise the mean of C by ``factor``, most in the bands where the ``response`` is strong."""
-    added = (factor - 1) * mean(u, u.spectrum, inputs) / inputs
+    added = (factor - 1) * mean(u, u.spectrum, inputs)
     for k in range(0, inputs * u.bins, u.bins):
-        whole = 1e-100
         for i in range(u.bins):
             u.scratch[i] = abs2(get(response, k + i))
         _smooth(u.scratch, u.bins)
-        weights = 1e-100
+        whole = weights = 1e-100
         for i in range(u.bins):
             weight = u.excitation[k + i] / u.innovation[i]
             whole, weights = whole + weight * u.scratch[i], weights + weight
         for i in range(u.bins):
-            u.spectrum[k + i] += added * inputs * (u.scratch[i] * weights / whole + 0.5) / 1.5
+            u.spectrum[k + i] += added * (u.scratch[i] * weights / whole + 0.5) / 1.5
 
 
 @rare_step

@@ -1,0 +1,134 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Chooses the model that the snapshots call for: which paths, and whether a diffuse part too.
+
+Paths alone explain the channel if a few of them can. If it takes more than ``CROWD``, the channel
+is *crowded*: only peaks that stand out from their neighbours stay paths, and the rest is diffuse.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...kernels.delay_line import Line
+from . import delays, handover, uncertainty
+from .adoption import adopt, without_paths
+from .constants import (
+    CEILING,
+    CROWD,
+    DIFFUSE_ALARM,
+    LONGEST_SPAN,
+    PROFILE_FLOOR,
+    RETRY,
+    STEP_COLOUR,
+    STEP_EVIDENCE,
+)
+from .evidence import Evidence, threshold
+from .state import mean_powers
+from .stream import State
+
+Array = NDArray[Any]
+
+
+class Selector:
+    """Remembers whether the channel is crowded."""
+
+    def __init__(self, line: Line) -> None:
+        self._line, self._retry_at, self.is_crowded = line, 0, False
+
+    def select(self, t: State, data: Evidence) -> State:
+        """The state with the best model."""
+        if _allow_gain_step(t, data):
+            t = without_paths(t, self._line)
+        t, found = self._search(t, data)
+        t = adopt(t, self._line, data, found)
+        _switch_diffuse(t, self._line, data, found.leftover)
+        if found.fit and t.diffuse.scalars["on"][0]:
+            pulses = found.fit.as_taps()
+            fitters = found.fit.inverse @ data.source.times(pulses).conj()
+            return handover.keep_clear(t, self._line, pulses, fitters)
+        t.diffuse.scalars["paths"] = 0
+        return t
+
+    def _search(self, t: State, data: Evidence) -> tuple[State, delays.Found]:
+        clock, ceiling = int(t.shared["clock"][0]), t.shared["ceiling"][0]
+        later, old = (
+            clock + min(RETRY * clock, 4 * LONGEST_SPAN),
+            t.gains.paths[: t.gains.num_paths],
+        )
+
+        def pursue(floor: delays.Floor, paths: Array) -> delays.Found:
+            return delays.Pursuit(data, ceiling, floor).run(paths["position"], paths["needed"])
+
+        if not self.is_crowded:
+            found = pursue(delays.broad_floor, old)
+            if len(found.origins) <= CROWD:
+                return t, found
+            self.is_crowded, self._retry_at = True, later
+            return without_paths(t, self._line, data.source), pursue(delays.local_floor, old[:0])
+        if clock >= self._retry_at and 2 * len(data.weights) >= len(t.snapshots.slots):
+            found, self._retry_at = pursue(delays.broad_floor, old[:0]), later
+            if found.fit and diffuse_profile(data, found.leftover) is None:
+                self.is_crowded = False
+                return without_paths(t, self._line), found
+        return t, pursue(delays.local_floor, old)
+
+
+def _allow_gain_step(t: State, data: Evidence) -> bool:
+    """Lift the ceiling if the error clearly follows a weak x, and cannot be shared hum."""
+    shared = t.shared[0]
+    powers = data.powers(data.errors).max(axis=1, keepdims=True)
+    gain = (powers - data.groups.counts).max() / data.weight
+    sure = data.of(powers).max() > STEP_EVIDENCE and shared["colour"] < STEP_COLOUR
+    if sure and gain > shared["ceiling"] / CEILING * 2:
+        shared["x_level"] = shared["d_level"] / (CEILING * gain)
+        shared["ceiling"] = CEILING**2 * gain
+        return True
+    return False
+
+
+def diffuse_profile(data: Evidence, leftover: Array) -> Array | None:
+    """The power of each tap, if some stretch of taps holds more than noise beside the paths."""
+    source, best, profile = data.source, threshold(leftover.size, DIFFUSE_ALARM), None
+    sums = np.cumsum(np.hstack([0 * data.groups.counts, leftover]), axis=1)
+    width = source.size
+    while width >= min(8 * source.resolution, source.size):
+        means = (sums[:, width:] - sums[:, :-width]) / width
+        scores = data.of(means.max(axis=1, keepdims=True))[:, 0] * max(width / source.resolution, 1)
+        if scores.max() > best:
+            level = scores.argmax()
+            best, profile = scores[level], means[level] - data.groups.counts[level]
+        width //= 4
+    if profile is None:
+        return None
+    centres = np.arange(source.size) - (source.size - len(profile)) // 2
+    return np.asarray(profile.take(centres, mode="clip").clip(0) / data.weight / source.resolution)
+
+
+def _may_be_real(t: State, line: Line, data: Evidence) -> bool:
+    """Whether a running diffuse part should go on, though the snapshots do not show it."""
+    s, shared = t.diffuse.scalars[0], t.shared[0]
+    if not s["audible"]:
+        return bool(s["on"] and not data.is_even)
+    taps = handover.diffuse_taps(t, line)[None]
+    output = np.vdot(taps, data.source.times(taps)).real * mean_powers(shared)[0]
+    is_early = t.snapshots.scalars["filled"][0] < len(t.snapshots.slots)
+    # Taps that are only noise add to the error, so their output cannot be the louder of the two.
+    return bool(is_early or not data.is_even or output > shared["noise_var"])
+
+
+def _switch_diffuse(t: State, line: Line, data: Evidence, leftover: Array) -> None:
+    """Switch the diffuse part off if the paths explain everything, and on if they do not."""
+    s, profile = t.diffuse.scalars[0], diffuse_profile(data, leftover)
+    wanted = profile is not None or not t.gains.num_paths or _may_be_real(t, line, data)
+    s["audible"] &= wanted
+    is_learning = s["on"] and (s["audible"] or s["faint"])
+    is_faint = profile is not None and t.gains.num_paths > 0 and not is_learning
+    if is_faint or (wanted and not s["on"]):
+        handover.set_diffuse_taps(t, line, np.zeros(data.source.size))
+        s["trust"], s["misadjustment"], s["prior"], s["faint"] = 0, 1, 0, is_faint
+        if profile is not None:
+            s["prior"] = profile.mean()
+            shape = (profile + PROFILE_FLOOR * profile.mean()).reshape(line.num_inputs, -1)
+            uncertainty.set_profile(t.diffuse.covariance, shape)
+    s["on"] = wanted
