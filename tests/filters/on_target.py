@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 from filters.streams import build, scene
-from gnuradio.sparls.filters import lanes
+from gnuradio.sparls.kernels import lanes
 from numba.core import event
 
 PACKED_PRODUCT = re.compile(r"\bv?(fn?m(?:add|sub)\d+|mul)p[sd]\b.*%([xyz]mm)")

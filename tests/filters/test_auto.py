@@ -24,8 +24,8 @@ def sparse_case(rng, count=6000, num_taps=100, source=cases.white):
 @pytest.mark.parametrize(
     ("taps", "paths", "noise", "doppler", "least"),
     [
-        (100, 5, 1e-4, 0, -1),
-        (100, 5, 5e-2, 0, -4),
+        (100, 5, 1e-4, 0, -2.5),
+        (100, 5, 5e-2, 0, -5),
         (100, 5, 1e-4, 1e-3, 2.5),
         (100, 5, 1e-2, 1e-2, 0.5),
         (16, 1, 6e-4, 1e-2, 0),

@@ -27,7 +27,7 @@ HOT_LOOPS = {
     "sparls": ["sparls", "_add_to_gradient", "_shrink", "_advance_columns", "_open_slot"],
     "rls": ["rls", "_multiply", "_observe"],
     "nlms": ["lms", "output", "descend"],
-    "auto": ["track"],
+    "auto": ["_run", "correlate", "_radix_4"],
 }
 QUICK = {("generic", "float32", "sparls rls nlms"), ("haswell", "complex64", "sparls rls nlms")}
 

@@ -4,7 +4,7 @@
 import numpy as np
 import pytest
 from filters.streams import DTYPES, white
-from gnuradio.sparls.filters import lanes
+from gnuradio.sparls.kernels import lanes
 from gnuradio.sparls.kernels.delay_line import LOST_D, LOST_X, TAINTED, DelayLine, fill_delay_line
 from gnuradio.sparls.kernels.lanes import conj, get, join, load, planes, power, put, split
 from hypothesis import given

@@ -9,17 +9,8 @@ from numpy.typing import DTypeLike, NDArray
 from .. import checks
 from ..kernels import fir, jit
 from ..kernels.delay_line import LOST, Line, abs2
-from ..kernels.lanes import (
-    NO_DENORMALS,
-    SINGLES,
-    Planes,
-    get,
-    padded,
-    planes,
-    put,
-    swap_float_mode,
-    zeros,
-)
+from ..kernels.float_mode import NO_DENORMALS, swap_float_mode
+from ..kernels.lanes import SINGLES, Planes, get, padded, planes, put, zeros
 from . import change_detection as changes
 from .base import LARGEST_OUTPUT, RUNAWAY, AdaptiveFilter, record
 

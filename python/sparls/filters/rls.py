@@ -8,10 +8,10 @@ from numpy.typing import DTypeLike, NDArray
 
 from .. import checks
 from ..kernels.delay_line import LOST, Line, abs2
+from ..kernels.float_mode import NO_DENORMALS, swap_float_mode
 from ..kernels.jit import kernel, rare_step, step
 from ..kernels.lanes import (
     DOUBLES,
-    NO_DENORMALS,
     Planes,
     conj,
     first,
@@ -26,7 +26,6 @@ from ..kernels.lanes import (
     power,
     put,
     split,
-    swap_float_mode,
     total,
     zeros,
 )

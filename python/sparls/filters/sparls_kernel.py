@@ -17,9 +17,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..kernels.delay_line import LOST, Line, abs2
+from ..kernels.float_mode import NO_DENORMALS, swap_float_mode
 from ..kernels.jit import kernel, rare_step, step
 from ..kernels.lanes import (
-    NO_DENORMALS,
     SINGLES,
     conj,
     get,
@@ -30,7 +30,6 @@ from ..kernels.lanes import (
     power,
     put,
     root,
-    swap_float_mode,
     total,
     zeros,
 )

@@ -13,7 +13,7 @@ import numpy as np
 
 from . import fft
 from .delay_line import Line
-from .jit import rare_step, step
+from .jit import ZERO, rare_step, step
 from .lanes import PADDING, SINGLES, Planes, conj, load, padded, planes, put, zeros
 from .vectors import TILE, clear, copy, filter_tile
 
@@ -51,18 +51,18 @@ def _add_past(
     for k in range(line.num_inputs):
         clear(plan.time, ahead)
         copy(line.x, k * line.span + at, past, plan.time, ahead)
-        fft.forward(plan, size, plan.time, np.int64(0), past + ahead, c.spectra, np.int64(0))
+        fft.forward(plan, size, plan.time, ZERO, past + ahead, c.spectra, ZERO)
         for i in range(0, used, SINGLES):
             put(plan.time, i, conj(load(c.taps, k * c.row + i)) if i >= HEAD else zeros(c.taps))
-        fft.forward(plan, size, plan.time, np.int64(0), used, c.spectra, size)
-        fft.correlate(plan, size, c.spectra, np.int64(0), c.spectra, size, ahead)
+        fft.forward(plan, size, plan.time, ZERO, used, c.spectra, size)
+        fft.correlate(plan, size, c.spectra, ZERO, c.spectra, size, ahead)
         for i in range(0, ahead, SINGLES):
             put(c.pending, into + i, load(c.pending, into + i) + load(plan.time, i))
 
 
 @step
 def prepare(c: Convolver, plan: fft.Plan, line: Line, at: int, t: int, length: int) -> None:
-    """Call before each tile. ``t`` of the frame's ``length`` samples are in, the newest at ``at``."""
+    """Call before each tile, with ``t`` of the frame's ``length`` samples in, up to ``at``."""
     if line.num_taps <= HEAD or t % HEAD:
         return
     past, ahead = line.num_taps, length

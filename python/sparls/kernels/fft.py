@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import rare_step, step
+from .jit import ZERO, rare_step, step
 from .lanes import (
     SINGLES,
     Planes,
@@ -107,7 +107,7 @@ def _radix_4(source: Planes, target: Planes, twiddles: Planes, quarter: int, run
 def _transform(
     source: Planes, spare: Planes, twiddles: Planes, bins: int, out: Planes, at: int
 ) -> None:
-    """The DFT of ``source`` into ``out[at:]``, which may be ``source``. Both buffers are used up."""
+    """The DFT of ``source`` into ``out[at:]``, which may be ``source``. It uses up both."""
     run = 1
     while run < SINGLES:
         _radix_2_within(source, spare, twiddles, bins // 2, run)
@@ -152,7 +152,7 @@ def inverse(plan: Plan, size: int, count: int) -> None:
     scale = 1 / bins
     for i in range(0, bins, SINGLES):
         put(spectrum, i, conj(load(spectrum, i)) * scale)
-    _transform(spectrum, plan.scratch, plan.twiddles, bins, spectrum, np.int64(0))
+    _transform(spectrum, plan.scratch, plan.twiddles, bins, spectrum, ZERO)
     for i in range(0, min(bins, count), SINGLES):
         value = conj(load(spectrum, i))
         if plan.fold == 2:

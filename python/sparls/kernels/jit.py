@@ -18,10 +18,13 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 
 log = logging.getLogger("gnuradio.sparls")
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+ZERO = cast(int, np.int64(0))  # as an argument, a literal 0 would compile a step once more
 
 # Without Numba's runtime (_nrt) a kernel cannot allocate, and counts no references.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}

@@ -8,7 +8,6 @@ Lanes add, subtract and multiply with each other and with scalars. No index is c
 """
 
 import operator
-import platform
 from collections.abc import Callable
 from typing import Any
 
@@ -300,7 +299,7 @@ def first(typing: Any, lanes: Any, count: Any) -> Any:
 
 @intrinsic
 def splice(typing: Any, head: Any, tail: Any, count: Any) -> Any:
-    """``splice(head, tail, count)``: the first ``count`` lanes of one, and the rest of the other."""
+    """``splice(head, tail, count)``: the first ``count`` lanes of one, then the other."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         limit = context.cast(builder, args[2], count, types.int32)
@@ -345,28 +344,3 @@ def permutation(source: Callable[[int, int, int], int]) -> Any:
         return a(a, b, run), build
 
     return intrinsic(permute)
-
-
-NO_DENORMALS = 0x9FC0  # x86's default floating-point mode, plus flush-to-zero in and out
-
-
-@intrinsic
-def swap_float_mode(typing: Any, mode: Any) -> Any:
-    """Set the thread's floating-point mode, and return the one it had.
-
-    State that decays in silence reaches denormal numbers, which slow some x86 cores a hundredfold.
-    On other processors this does nothing.
-    """
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        new = context.cast(builder, args[0], mode, types.int32)
-        if platform.machine().lower() not in ("x86_64", "amd64"):
-            return new
-        cells = cgutils.alloca_once(builder, _I32), cgutils.alloca_once_value(builder, new)
-        shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
-        for name, cell in zip(("stmxcsr", "ldmxcsr"), cells, strict=True):
-            call = cgutils.get_or_insert_function(builder.module, shape, f"llvm.x86.sse.{name}")
-            builder.call(call, [builder.bitcast(cell, cgutils.voidptr_t)])
-        return builder.load(cells[0])
-
-    return types.int32(mode), build

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Operations on stretches of planes in single precision. Each may touch one register past its end."""
+"""Operations on stretches of planes, in single precision. Each may overrun by a register."""
 
 from typing import Any
 

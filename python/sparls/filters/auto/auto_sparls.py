@@ -78,6 +78,7 @@ class AutoSparls(AdaptiveFilter):
     }
     _kernel = auto_sparls
     _state: State
+    _log: Log
 
     def __init__(
         self,
@@ -111,7 +112,7 @@ class AutoSparls(AdaptiveFilter):
 
     @property
     def paths(self) -> list[Path]:
-        """The paths in order of delay, each with ``delay``, ``gain``, ``power``, ``doppler``, ``input``."""
+        """In order of delay, each with ``delay``, ``gain``, ``power``, ``doppler``, ``input``."""
         found = self._state.gains.paths[: self._state.gains.num_paths]
         inputs, delays = np.divmod(found["position"], self.num_taps)
         shifts = found["turning"] / np.maximum(found["power"], 1e-100) / (2 * np.pi)

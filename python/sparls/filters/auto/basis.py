@@ -5,7 +5,7 @@ With ``u = scale x[n - lag]`` and ``v = scale x[n - envelope_lag]``, each is::
 
     u^direct conj(u)^mirrored |v|^envelope - linear u - mean
 
-The last two parts make it uncorrelated with x and with a constant, so the taps stay the linear part.
+The last two parts make it uncorrelated with x and a constant, so the taps stay the linear part.
 """
 
 from typing import Any

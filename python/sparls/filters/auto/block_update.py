@@ -16,7 +16,7 @@ import numpy as np
 
 from ...kernels import fft, toeplitz
 from ...kernels.delay_line import Line
-from ...kernels.jit import rare_step, step
+from ...kernels.jit import ZERO, rare_step, step
 from ...kernels.lanes import SINGLES, Planes, conj, get, load, muladd, planes, put, real
 from ...kernels.vectors import TILE, clear, combine, copy, inner
 from . import uncertainty
@@ -91,8 +91,7 @@ def _spectrum(
     """The power spectrum of an autocorrelation, which falls by ``taper`` a lag."""
     for i in range(lags):
         put(plan.time, i, get(correlation, i) * np.float32((2 - (i == 0)) * (1 - taper * i)))
-    zero = np.int64(0)
-    fft.forward(plan, size, plan.time, zero, lags, plan.spectrum, zero)
+    fft.forward(plan, size, plan.time, ZERO, lags, plan.spectrum, ZERO)
     for i in range(0, size // plan.fold, SINGLES):
         put(out, i, real(load(plan.spectrum, i)))
 
@@ -102,9 +101,9 @@ def measure_noise(
     b: Block, u: Uncertainty, plan: fft.Plan, count: int, keep: float, share: float
 ) -> None:
     """``N = keep N + (1 - keep) share`` times the error's autocorrelation."""
-    size, zero, lags = fft.size_for(count + b.lags), np.int64(0), min(b.lags, count)
-    fft.forward(plan, size, b.error, zero, count, b.search_spectrum, zero)
-    fft.correlate(plan, size, b.search_spectrum, zero, b.search_spectrum, zero, lags)
+    size, lags = fft.size_for(count + b.lags), min(b.lags, count)
+    fft.forward(plan, size, b.error, ZERO, count, b.search_spectrum, ZERO)
+    fft.correlate(plan, size, b.search_spectrum, ZERO, b.search_spectrum, ZERO, lags)
     taper = (count > lags) / lags  # cut off short, it would not be positive definite
     combine(b.noise, keep, b.noise, 0.0, b.lags)
     for i in range(lags):
@@ -140,10 +139,10 @@ def weighted(b: Block, one: Planes, other: Planes, count: int) -> float:
 @rare_step
 def _apply(b: Block, u: Uncertainty, plan: fft.Plan, line: Line, count: int) -> None:
     """``direction = P X^H search``, and ``plan.time = X direction + N search``."""
-    zero, length = np.int64(0), line.num_taps
-    fft.forward(plan, u.size, b.search, zero, count, b.search_spectrum, zero)
+    length = line.num_taps
+    fft.forward(plan, u.size, b.search, ZERO, count, b.search_spectrum, ZERO)
     for k in range(line.num_inputs):
-        fft.correlate(plan, u.size, b.inputs, k * u.bins, b.search_spectrum, zero, length)
+        fft.correlate(plan, u.size, b.inputs, k * u.bins, b.search_spectrum, ZERO, length)
         uncertainty.times(u, plan, k, length)
         copy(plan.time, 0, length, b.direction, k * u.row)
     floor = WHITE_FLOOR / b.lattice.weights[0]

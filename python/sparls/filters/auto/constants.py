@@ -23,6 +23,7 @@ COHERENCE = 0.5  # radians that a gain may turn within a snapshot: its noise aga
 CONTIGUOUS = 512  # longer snapshots leave gaps, and cover a quarter of the time: work against data
 LONGEST_SPAN = 1 << 20  # of all the snapshots: finer delays against following those that drift
 SPECTRUM_SAMPLES = 4096  # behind each new measure of the spectra of x and the error
+WHITE_SHARE = 1e-4  # added to R: wild gains where x has no power, against telling close paths apart
 NARROW = 3.0  # samples of resolution; narrower input must prove steady before paths are sought
 YOUNG = 6000  # for this long after a change, searches come twice as often: weak paths against work
 UNSTEADY = 0.15  # how far its autocorrelation may drift: radios against speech
@@ -84,6 +85,7 @@ CHANGE_WINDOWS = (32, 512, 8192)  # a leap shows in the first, and a weak new pa
 CHANGE_SIGMAS = 10.0  # high, since the tails of real noise are long
 COLLAPSE = 100.0  # a fall of d by this much hides any change from the error
 ALL_CLEAR = 1024  # of the usual error after an alarm, to call it false: work against a weak path
+URGENT = 4.0  # an error this far from the usual one cannot wait for that
 PATIENCE_MEMORY = 1 << 16  # how long an alarm that led to nothing raises that bar
 
 # The carrier.
@@ -96,4 +98,5 @@ PULL_STEP, PULL_BIAS, MOST_PULL = 0.03, 0.1, 0.7  # the phase loop's gain adapts
 MAX_TERMS = 40  # depth of cancellation against work
 DISTORTION_DELAYS = 14  # the strongest taps, at which terms are tried: memory against time
 DISTORTION_SAMPLES = 4096  # behind one search
+TERM_DRIFT = 8  # the fastest fading model of a term that has no path to follow: noise against lag
 TERM_MARGIN = 1.5  # on the threshold, since high powers of x have long tails

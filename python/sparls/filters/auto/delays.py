@@ -62,7 +62,7 @@ class Window:
         """A, then its derivatives by the delays: a row for each, and a column for each tap."""
         length, count = self.data.source.num_taps, len(positions)
         delays = positions % length
-        firsts, weights = pulses(delays, length)
+        _, weights = pulses(delays, length)
         starts = np.searchsorted(self.taps, positions.astype(np.intp)) + 1
         result = np.zeros((2, count, len(self.taps) + 2 * WIDTH))
         result[:, np.arange(count)[:, None], starts[:, None] + np.arange(REACH, REACH + WIDTH)] = (
@@ -122,6 +122,8 @@ def _on_samples(fit: Fit) -> Fit:
     signal = 1 - len(data.weights) / np.maximum(fit.powers()[0], len(data.weights))
     loss = data.freedom * fit.derivatives()[1].diagonal() * ((fit.positions - whole) * signal) ** 2
     positions = np.where(loss < MOVE_EVIDENCE, whole, fit.positions)
+    for i in np.flatnonzero(np.triu(positions[:, None] == positions, 1).any(axis=0)):
+        positions[i] = fit.positions[i]  # two paths cannot share a sample
     return fit if np.array_equal(positions, fit.positions) else Fit(fit.window, positions)
 
 
@@ -152,7 +154,7 @@ def local_floor(data: Evidence, powers: Array) -> Array | float:
 
 
 def broad_floor(data: Evidence, powers: Array) -> Array | float:
-    """The same from the lower quartile of a long stretch, which a cluster of paths does not move."""
+    """The same from the lower quartile of a long stretch, which a cluster does not move."""
     source = data.source
     if source.size <= source.resolution * MAX_PATHS / 2:  # paths can span the whole channel
         return 0.0
@@ -181,7 +183,7 @@ class Pursuit:
         self._steps = NEWTON_STEPS[1]
 
     def run(self, positions: Array, needed: Array) -> Found:
-        """Revise these paths. Each must show once the snapshots have its ``needed`` weight, or go."""
+        """Revise these paths. Each must show in snapshots of its ``needed`` weight, or go."""
         origins, needed = np.arange(len(positions)), np.append(needed, 0)  # the last is for -1
         fit = self.refine(positions) if len(positions) else None
         for admitted in range(MAX_PATHS // 2 + 1):
@@ -198,7 +200,7 @@ class Pursuit:
         return Found(fit, origins, powers)
 
     def refine(self, positions: Array) -> Fit:
-        """The best delays near these, by Levenberg and Marquardt, if that gains more than chance."""
+        """The best delays near these, by Levenberg-Marquardt, if that gains more than chance."""
         data = self._data
         fit, damping = Fit(Window(data, positions, self._ceiling), positions), 0.0
         move, promise = _newton(fit, damping)

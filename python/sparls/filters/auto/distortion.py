@@ -74,11 +74,13 @@ def _delays(belief: Belief, taps: Array, num_taps: int) -> Array:
     """The positions worth trying: the strongest paths, and the strongest taps."""
     paths = belief.paths[belief.paths["basis"] < 0]
     strongest = paths["position"][np.argsort(-paths["power"])[:_STRONG_PATHS]]
+    if len(paths) == len(belief.paths):  # any distortion shows at the strongest tap
+        return np.union1d(strongest[:1], [np.abs(taps).argmax()])
     blurred = np.convolve(np.abs(taps) ** 2, np.hanning(7))[3:-3]
     return np.union1d(strongest, np.argsort(-blurred)[:DISTORTION_DELAYS])
 
 
-def _regressors(records: Array, shapes: Array, rows: Array, line: Line, count: int) -> Array:
+def _regressors(records: Array, shapes: Array, rows: Any, line: Line, count: int) -> Array:
     """The last ``count`` values of each. ``rows`` are the signals that they filter."""
     result = np.empty((len(records), count), rows[0].dtype)
     for out, record, shape, row in zip(result, records, shapes, rows, strict=True):
@@ -105,7 +107,8 @@ def _select(known: Array, candidates: Array, errors: Array, level: float, most: 
         (candidates @ errors.conj().astype(np.complex64)).conj().astype(complex),
         np.vdot(errors, errors).real,
     )
-    novelty, chosen = energies - np.sum(np.abs(shares) ** 2, axis=0), []
+    novelty = energies - np.sum(np.abs(shares) ** 2, axis=0)
+    chosen: list[int] = []
     while len(chosen) < most:
         gains = np.abs(correlations) ** 2 / np.where(novelty > _NOVELTY * energies, novelty, np.inf)
         best = int(gains.argmax())
@@ -202,7 +205,7 @@ def _admitted(
 
 
 def _with_rows(t: State, line: Line, at: int, paths: Array, bases: Array, signals: Array) -> State:
-    """Give each function in use a row of the delay line, with its past, and point the terms there."""
+    """Give each function in use a row of the delay line, and point its terms there."""
     is_term = paths["basis"] >= 0
     used, rows = np.unique(paths["basis"][is_term], return_inverse=True)
     bases = bases[used]

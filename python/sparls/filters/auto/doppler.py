@@ -39,6 +39,7 @@ from .constants import (
     SCORE_MEMORY,
     STILL_BONUS,
     STILL_POWER_MEMORY,
+    TERM_DRIFT,
     WORST_SCORE,
 )
 from .fading import ENTRIES, MODELS, ORDER, RATES, STILL, matrix_at, put_vector, times, vector_at
@@ -250,8 +251,12 @@ def observe(m: Doppler, g: regressors.Gains, shared: Any) -> None:
         for i in range(count):
             pooled = pooled + load(m.scores, i * MODELS + h)
         put(m.pooled, h, pooled)
+    fastest, strongest = TERM_DRIFT, 0.0  # distortion fades no faster than the strongest path
     for i in range(count):
-        _adopt(m, g, i, STILL if shared.growth else _favourite(m, i))
+        model = STILL if shared.growth else _favourite(m, i)
+        _adopt(m, g, i, model if i < g.num_paths else min(model, fastest))
+        if i < g.num_paths and g.paths[i].power > strongest:
+            fastest, strongest = model, g.paths[i].power
     signal = max(abs(s.overlap), 0.5 * s.usable * (shared.d_power - shared.noise_var))
     s.turned += s.overlap.imag / (signal + shared.noise_var + 1e-100)
     s.overlap = 0

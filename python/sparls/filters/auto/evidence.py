@@ -36,7 +36,7 @@ def evidence(power: Array | float, count: Array | float, freedom: float) -> Arra
 
 
 def threshold(candidates: float, false_alarm: float = FALSE_ALARM) -> float:
-    """The evidence that noise reaches, in any of these many candidates, with this chance at most."""
+    """The evidence that noise reaches, in any of the candidates, with this chance at most."""
     return float(np.log(candidates / false_alarm))
 
 
@@ -59,7 +59,7 @@ def _membership(count: int) -> tuple[Array, Array]:
 
 
 class Evidence:
-    """The filled snapshots. In ``matched``, row k is ``R h`` plus noise of covariance ``R / w_k``."""
+    """The snapshots. Row k of ``matched`` is ``R h`` plus noise of covariance ``R / w_k``."""
 
     def __init__(
         self, bank: Snapshots, source: Autocorrelation, freedom: float, colour: float
@@ -85,7 +85,7 @@ class Evidence:
             )
 
     def powers(self, values: Array) -> Array:
-        """T of each column of ``values``, which has a row a snapshot: a row for each size of group."""
+        """T of each column, from a row for each snapshot to a row for each size of group."""
         parts = self.groups.sums @ np.ascontiguousarray(values, complex).view(float)
         squares = self.groups.levels @ (parts * parts)
         return np.asarray(squares[:, ::2] + squares[:, 1::2])

@@ -32,7 +32,7 @@ _TERMS = 16  # of the Taylor series over half a sample
 
 @cache
 def _unit_model() -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64]]:
-    """At a rate of 1 and a power of 1: A in ``state' = A state + noise``, that noise, the state's."""
+    """At unit rate and power: A in ``state' = A state + noise``, and both covariances."""
     a = np.eye(ORDER, k=1)
     a[-1] = -np.convolve([1, REAL_POLE], [1, 2 * DAMPING, 1])[:0:-1]
     noise = np.diag(np.eye(ORDER)[-1])

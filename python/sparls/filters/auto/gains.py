@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ...kernels.delay_line import abs2
-from ...kernels.jit import rare_step, step
+from ...kernels.jit import ZERO, rare_step, step
 from ...kernels.lanes import (
     DOUBLES,
     Planes,
@@ -131,7 +131,7 @@ def update(g: Gains, shared: Any) -> None:
     s, count = g.scalars[0], len(g.paths)
     mean = s.error_energy / s.usable
     noise_var = max(shared.noise_var, mean * min(max(s.usable / TILE, 1 / OUTLIER), 1) / NOISE_LEAP)
-    unexplained, excess, rank, energy = s.error_energy, 0.0, np.int64(0), 0.0
+    unexplained, excess, rank, energy = s.error_energy, 0.0, ZERO, 0.0
     for j in range(count):
         energy = max(energy, get(g.gram, j * g.row + j).real)
         g.transition[j] = _RANK * get(g.gram, j * g.row + j).real  # free until `_advance`

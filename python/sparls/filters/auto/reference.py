@@ -10,7 +10,7 @@ from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ...kernels.fft import power_of_two
-from .constants import MISMATCH, NARROW, SETTLING, UNSTEADY
+from .constants import MISMATCH, NARROW, SETTLING, UNSTEADY, WHITE_SHARE
 
 Array = NDArray[Any]
 
@@ -55,6 +55,7 @@ class Autocorrelation:
     def __init__(self, spectra: Array, num_taps: int) -> None:
         self.num_taps, self.size = num_taps, num_taps * len(spectra)
         lags = fft.ifft(spectra / np.trace(spectra).real.mean() * len(spectra))
+        lags[..., 0] += WHITE_SHARE * np.eye(len(lags))
         self._circle = np.zeros((*lags.shape[:2], fft.next_fast_len(2 * num_taps)), complex)
         self._circle[..., :num_taps] = lags[..., :num_taps]
         self._circle[..., :-num_taps:-1] = lags[..., :-num_taps:-1]

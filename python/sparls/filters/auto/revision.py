@@ -13,6 +13,7 @@ from .constants import (
     LONGEST_SPAN,
     PAUSE,
     SPECTRUM_SAMPLES,
+    URGENT,
     YOUNG,
 )
 from .evidence import Evidence
@@ -34,6 +35,7 @@ class Reviser:
         self._measure_at = self._revise_at = 0
         self._started = 0  # when the inputs took their present spectrum
         self._before = 0.0, 0, 0  # the error's level, and the snapshots' period and length
+        self._is_urgent = False
 
     def revise(self, t: State, at: int) -> State:
         """The state to go on with. The newest sample is at ``at`` in the delay line."""
@@ -45,8 +47,9 @@ class Reviser:
                 taps = handover.linear_taps(revised, self._line.arrays)
                 revised = distortion.revise(revised, self._line, at, taps, available)
         changed = len(revised.gains.paths) != len(t.gains.paths)
-        if changed and _is_loud_change(revised, t):
+        if changed and self._is_urgent:  # the alarm was real
             revised.change.bar[0], self._before = 1, (0.0, 0, 0)
+        self._is_urgent = False
         _schedule(revised, changed)
         return revised
 
@@ -69,17 +72,22 @@ class Reviser:
         slots, span = t.snapshots.slots[: bank["filled"]], bank["filled"] * bank["period"]
         level = np.sort(slots["error_energy"] / slots["count"])[(len(slots) - 1) // 2]
         usual, period, length = self._before
-        if bank["period"] >= period or span > 2 * ALL_CLEAR + 2 * t.snapshots.shortest:
+        if bank["period"] >= period:
             self._before = level, int(bank["period"]), int(bank["length"])
             return False
-        if not usual / 4 < level < usual * (1 + 3 / np.sqrt(span)):
+        if not usual / URGENT < level < usual * URGENT:
+            self._is_urgent = True
             return False
-        if span >= ALL_CLEAR:
-            bank["period"], bank["length"], bank["filled"], bank["elapsed"] = period, length, 0, 0
+        if span < ALL_CLEAR:
+            return True
+        if level > usual * (1 + 3 / np.sqrt(span)):
+            self._before = level, int(bank["period"]), int(bank["length"])
+            return False
+        bank["period"], bank["length"], bank["filled"], bank["elapsed"] = period, length, 0, 0
         return True
 
     def _measure(self, t: State, at: int) -> bool:
-        """Follow the inputs' spectra, and the noise's colour. Return whether R fits the snapshots."""
+        """Follow the spectra of x and the noise. Return whether R fits the snapshots."""
         shared, bank = t.shared[0], t.snapshots.scalars[0]
         clock, longest = int(shared["clock"]), max(SPECTRUM_SAMPLES, 2 * self._line.arrays.num_taps)
         recent = int(min(clock, SPECTRUM_SAMPLES // 2, bank["filled"] * bank["period"]))
@@ -97,14 +105,6 @@ class Reviser:
             self._reference.measure(x[:, -age:])
             self._measure_at = clock + min(age, longest)
         return mismatch.throughout or not mismatch.anywhere
-
-
-def _is_loud_change(new: State, old: State) -> bool:
-    """Whether a path has come or gone that is loud enough to have raised an alarm."""
-    a, b = (t.gains.paths[: t.gains.num_paths] for t in (old, new))
-    is_near = np.abs(a["position"][:, None] - b["position"]) <= 1
-    loudest = np.r_[0, a["power"][~is_near.any(axis=1)], b["power"][~is_near.any(axis=0)]].max()
-    return bool(loudest * mean_powers(new.shared[0])[0] > new.shared["noise_var"][0] / 4)
 
 
 def _schedule(t: State, changed: bool) -> None:

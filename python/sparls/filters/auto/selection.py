@@ -1,8 +1,9 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Chooses the model that the snapshots call for: which paths, and whether a diffuse part too.
 
-Paths alone explain the channel if a few of them can. If it takes more than ``CROWD``, the channel
-is *crowded*: only peaks that stand out from their neighbours stay paths, and the rest is diffuse.
+Paths alone explain the channel if a few of them can. If it takes more than ``CROWD``, or more
+than the filter has resolution cells, the channel is *crowded*: only peaks that stand out from their
+neighbours stay paths, and the rest is diffuse.
 """
 
 from typing import Any
@@ -62,7 +63,7 @@ class Selector:
 
         if not self.is_crowded:
             found = pursue(delays.broad_floor, old)
-            if len(found.origins) <= CROWD:
+            if len(found.origins) <= min(CROWD, data.source.size / data.source.resolution + 1):
                 return t, found
             self.is_crowded, self._retry_at = True, later
             return without_paths(t, self._line, data.source), pursue(delays.local_floor, old[:0])

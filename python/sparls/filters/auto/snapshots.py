@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from ...kernels import fft
 from ...kernels.delay_line import Line, abs2
-from ...kernels.jit import rare_step, step
+from ...kernels.jit import ZERO, rare_step, step
 from ...kernels.lanes import Planes, get, planes
 from ...kernels.vectors import TILE, energy
 from ..base import record
@@ -108,11 +108,11 @@ def flush(
         slot.x_energy = slot.least_energy = slot.error_energy = slot.colour = 0
         for i in range(len(taps)):
             taps[i] = correlations[i] = 0
-    size, zero = fft.size_for(length + count), np.int64(0)
+    size = fft.size_for(length + count)
     fft.forward(plan, size, line.d, at, count, b.spectra, size)
     for k in range(line.num_inputs):
-        fft.forward(plan, size, line.x, k * line.span + at, count + length - 1, b.spectra, zero)
-        fft.correlate(plan, size, b.spectra, zero, b.spectra, size, length)
+        fft.forward(plan, size, line.x, k * line.span + at, count + length - 1, b.spectra, ZERO)
+        fft.correlate(plan, size, b.spectra, ZERO, b.spectra, size, length)
         for i in range(length):
             correlations[k * length + i] += get(plan.time, i).conjugate()
     diffuse.add_taps(w, line, np.float32(count), taps)
@@ -130,7 +130,7 @@ def flush(
 
 
 def thin(b: Snapshots, longest: float) -> None:
-    """Free half the slots: merge pairs if they stay within ``longest`` samples, or else drop some."""
+    """Free half the slots: merge pairs that stay within ``longest`` samples, or drop some."""
     s, half = b.scalars[0], len(b.slots) // 2
     arrays = (b.taps, b.correlations, b.slots.view(float).reshape(len(b.slots), -1))
     spreading, merging = s["period"] * len(b.slots) < LONGEST_SPAN, 2 * s["period"] <= longest

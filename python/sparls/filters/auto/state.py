@@ -26,7 +26,7 @@ def new_shared(dtype: np.dtype) -> NDArray[Any]:
         d_power=float,  # of the last tile
         tiles=float,  # the leaky count behind the levels
         held=bool,
-        interrupted=bool,  # the interval and the block have ended early, and the next have not begun
+        interrupted=bool,  # the interval and the block ended early, and the next have not begun
         wake=np.int64,
         filled=np.int64,  # samples of the tile so far
         usable=np.int64,  # those of them that were not marked

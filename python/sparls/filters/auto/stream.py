@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from ...kernels import convolver, fft
 from ...kernels.delay_line import LOST, Line, abs2
+from ...kernels.float_mode import NO_DENORMALS, swap_float_mode
 from ...kernels.jit import kernel, rare_step, step
 from ...kernels.lanes import (
-    NO_DENORMALS,
     SINGLES,
     Planes,
     conj,
@@ -28,7 +28,6 @@ from ...kernels.lanes import (
     power,
     put,
     splice,
-    swap_float_mode,
     total,
     zeros,
 )
@@ -253,7 +252,7 @@ def _toggle_hold(t: State, line: Line, at: int) -> None:
         w.elapsed += s.filled if w.elapsed + s.filled <= t.diffuse.fir.frame else 0
         _end_block(t, line, at)
         w.audible = audible
-    s.held, s.interrupted = not s.held, s.held
+    s.held, s.interrupted = not s.held, s.held or s.interrupted
     s.filled = s.usable = w.frame = 0
 
 
@@ -317,7 +316,7 @@ def _run(
 def auto_sparls(
     t: State, line: Line, at: int, error: NDArray[Any], start: int, stop: int, adapt: bool, log: Log
 ) -> int:
-    """Fill ``error[start:stop]``. It stops early, and says why in ``wake``, if it needs its owner."""
+    """Fill ``error[start:stop]``. If it needs its owner it stops early, and sets ``wake``."""
     mode = swap_float_mode(NO_DENORMALS)
     done = _run(refer(t), refer(line), at, error, start, stop, adapt, refer(log))
     swap_float_mode(mode)

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from ...kernels import fft, toeplitz
 from ...kernels.delay_line import Line, abs2
-from ...kernels.jit import rare_step
+from ...kernels.jit import ZERO, rare_step
 from ...kernels.lanes import (
     PADDING,
     SINGLES,
@@ -118,7 +118,6 @@ def _weigh(values: Planes, weights: Planes, at: int, count: int) -> None:
 @rare_step
 def times(u: Uncertainty, plan: fft.Plan, k: int, count: int) -> None:
     """Multiply the ``count`` numbers in ``plan.time`` by P, for input k."""
-    zero = np.int64(0)
     if u.lags:
         copy(u.information, k * u.row, u.lags, u.whitened, 0)
         order = toeplitz.factor(u.lattice, u.whitened, u.lags, count)
@@ -128,7 +127,7 @@ def times(u: Uncertainty, plan: fft.Plan, k: int, count: int) -> None:
         toeplitz.solve_whitened(u.lattice, order, u.whitened, count, plan.time)
     else:
         _weigh(plan.time, u.root_profile, k * u.row, count)
-        fft.forward(plan, u.size, plan.time, zero, count, plan.spectrum, zero)
+        fft.forward(plan, u.size, plan.time, ZERO, count, plan.spectrum, ZERO)
         _weigh(plan.spectrum, u.spectrum, k * u.bins, u.bins)
         fft.inverse(plan, u.size, count)
         _weigh(plan.time, u.root_profile, k * u.row, count)
@@ -189,8 +188,7 @@ def excite(u: Uncertainty, plan: fft.Plan, line: Line, at: int, count: int) -> f
     for k in range(line.num_inputs):
         for i in range(0, count + line.num_taps, SINGLES):
             put(plan.time, i, load(line.x, k * line.span + at + i) * load(u.taper, k * u.size + i))
-        zero = np.int64(0)
-        fft.forward(plan, u.size, plan.time, zero, count + line.num_taps - 1, plan.spectrum, zero)
+        fft.forward(plan, u.size, plan.time, ZERO, count + line.num_taps - 1, plan.spectrum, ZERO)
         for i in range(0, u.bins, SINGLES):
             put(u.excitation, k * u.bins + i, power(load(plan.spectrum, i)))
             result = muladd(power(load(plan.spectrum, i)), 1 / u.bins, result)
