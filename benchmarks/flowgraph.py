@@ -30,6 +30,17 @@ RECORDINGS = {
 Clock = Callable[[], float]
 
 
+class TimedEstimator(sparls.estimator):
+    """Counts the processor time of its own thread, which bounds a flowgraph with cores to spare."""
+
+    def on_start(self) -> None:
+        super().on_start()
+        self.seconds = -time.thread_time()
+
+    def on_stop(self) -> None:
+        self.seconds += time.thread_time()
+
+
 def array_rate(x: np.ndarray, d: np.ndarray, taps: int, periods: int, clock: Clock) -> float:
     """Samples a second of ``process``."""
     f, error = sparls.AutoSparls(taps, dtype=d.dtype), np.ones_like(d)
@@ -39,19 +50,19 @@ def array_rate(x: np.ndarray, d: np.ndarray, taps: int, periods: int, clock: Clo
     return periods * len(d) / (clock() - began)
 
 
-def block_rate(
+def block_rates(
     x: np.ndarray, d: np.ndarray, taps: int, count: int, clock: Clock, interval: int
-) -> float:
-    """Samples a second of a whole flowgraph, which loops x and d."""
+) -> tuple[float, float]:
+    """Samples a second of a whole flowgraph, which loops x and d; and of the block's thread."""
     flowgraph, size = gr.top_block(), d.itemsize
-    block = sparls.estimator(sparls.AutoSparls(taps, dtype=d.dtype), interval)
+    block = TimedEstimator(sparls.AutoSparls(taps, dtype=d.dtype), interval)
     source = blocks.vector_source_c if np.iscomplexobj(d) else blocks.vector_source_f
     flowgraph.connect(source(x.tolist(), True), (block, 0), blocks.null_sink(size))
     flowgraph.connect(source(d.tolist(), True), blocks.head(size, count), (block, 1))
     flowgraph.msg_connect(block, "taps", pdu.pdu_filter(pmt.intern("none"), pmt.PMT_T), "pdus")
     began = clock()
     flowgraph.run()
-    return count / (clock() - began)
+    return count / (clock() - began), count / block.seconds
 
 
 def yardstick_rate(taps: int) -> float:
@@ -64,15 +75,15 @@ def medians(rounds: list[list[float]]) -> Iterator[float]:
 
 
 def links(args: argparse.Namespace) -> Iterator[str]:
-    yield "| Link | `process`, MS/s | Block, MS/s | Ratio |\n| --- |" + " ---: |" * 3
+    yield "| Link | `process`, MS/s | Flowgraph | Block's thread |\n| --- |" + " ---: |" * 3
     for name in args.links:
         link, rounds = draw_link(name, 30, 0, PERIOD), []
         job = link.x, link.d, LINKS[name].num_taps
         for _ in range(args.rounds):
             arrays = array_rate(*job, args.periods, args.clock)
-            block = block_rate(*job, args.periods * PERIOD, args.clock, round(arrays / 1000))
-            rounds.append([arrays / 1e6, block / 1e6, block / arrays])
-        yield "| {} | {:.1f} | {:.1f} | {:.2f} |".format(name, *medians(rounds))
+            whole, own = block_rates(*job, args.periods * PERIOD, args.clock, round(arrays / 1000))
+            rounds.append([arrays / 1e6, whole / arrays, own / arrays])
+        yield "| {} | {:.1f} | {:.2f} | {:.2f} |".format(name, *medians(rounds))
 
 
 def aligned(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -85,13 +96,13 @@ def aligned(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def recordings(args: argparse.Namespace) -> Iterator[str]:
-    yield "| Recording | Taps | Block, MS/s | Times liquid-dsp's LMS |\n| --- |" + " ---: |" * 3
+    yield "| Recording | Taps | Flowgraph | Block's thread |\n| --- |" + " ---: |" * 3
     for name, (_, _, taps, _, _) in RECORDINGS.items():
         x, d = aligned(args.recordings, name)
         rounds = []
         for _ in range(args.rounds):
-            block = block_rate(x, d, taps, PERIOD, args.clock, 16384)
-            rounds.append([block / 1e6, block / yardstick_rate(taps)])
+            rates = block_rates(x, d, taps, PERIOD, args.clock, 16384)
+            rounds.append(list(np.divide(rates, yardstick_rate(taps))))
         yield "| `{}` | {:,} | {:.1f} | {:.1f} |".format(name, taps, *medians(rounds))
 
 
