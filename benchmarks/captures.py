@@ -114,7 +114,7 @@ def run(command: list[str]) -> tuple[float, float, float]:
 def stream(millions: list[str]) -> tuple[list[str], bool]:
     measure(100_000)  # Compiles the filter, if that is still to do.
     lines, rows = header("Samples", "Processor time", "Peak memory", "Residual", "Drift"), []
-    for size in map(int, millions or [20, 200]):
+    for size in map(int, millions or [10, 100]):
         _, used, memory, summary = measure(size * 10**6)
         rows.append((used / size, memory, summary["residual_db"]))
         figures = f"{used:.0f} s", f"{memory:.0f} MB", f"{summary['residual_db']:.1f} dB"
@@ -148,15 +148,8 @@ def scenes(cases: list[str]) -> tuple[list[str], bool]:
     excess, paths, judged, slips = np.array(scores, float).T
     lines = header("Cases", "Residual over the noise, mean", "Worst", "Slips right", "Paths exact")
     exact = f"{paths.sum():.0f} of {judged.sum():.0f}"
-    lines.append(
-        row(
-            len(excess),
-            f"{excess.mean():.2f} dB",
-            f"{excess.max():.2f} dB",
-            int(slips.sum()),
-            exact,
-        )
-    )
+    levels = f"{excess.mean():.2f} dB", f"{excess.max():.2f} dB"
+    lines.append(row(len(excess), *levels, int(slips.sum()), exact))
     return lines, excess.max() <= 1.5 and paths.sum() == judged.sum()
 
 
@@ -207,15 +200,8 @@ def links(seeds: list[str]) -> tuple[list[str], bool]:
                 p["doppler_spread"] * 2**0.5 / link.doppler for p in paths if p["gain_db"] > least
             ]
             spread = np.abs(np.subtract(ratios, 1)).max()
-        lines.append(
-            row(
-                name,
-                f"{excess:.2f} dB",
-                f"{delay:.3f}",
-                false,
-                f"{spread:.0%}" * bool(link.doppler),
-            )
-        )
+        miss = f"{spread:.0%}" if link.doppler else ""
+        lines.append(row(name, f"{excess:.2f} dB", f"{delay:.3f}", false, miss))
         print(lines[-1], file=sys.stderr, flush=True)
         met &= excess < 1 and delay < 0.1 and not false and spread < 0.2
     return lines, met

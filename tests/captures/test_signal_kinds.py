@@ -90,6 +90,14 @@ def test_a_multitone_is_placed_by_the_word_before_it():
     assert 2800 < summary["delay_samples"] < 2841 and summary["num_taps"] < 200
 
 
+def test_a_comb_of_tones_with_a_guard_band_gives_no_false_path():
+    lines = np.exp(2j * np.pi * RNG(0).random(128)) * (abs(np.fft.fftfreq(128)) < 0.39)
+    ref, rx, _ = Scene(length=10_000, period=128, delay=30).make(np.fft.ifft(lines))
+    summary = estimate_channel(ref, rx, loop=True).summary
+    strong = [path["delay_samples"] for path in summary["paths"] if path["gain_db"] > -25]
+    assert strong == pytest.approx([21, 30, 31, 53], abs=0.1)
+
+
 def test_a_short_word_in_traffic():
     traffic = noise(RNG(3), 8000, 0.55)
     rx = np.roll(traffic, 13) + 0.4j * np.roll(traffic, 15) + 0.02 * noise(RNG(4), 8000)

@@ -23,7 +23,8 @@ class Band:
         """The lines of a short loop determine all of its taps, so their gaps are filled."""
         if period < len(spectrum):
             lags = np.abs(fft.fftfreq(len(spectrum))) * len(spectrum)
-            spectrum = fft.fft(fft.ifft(spectrum) * np.maximum(1 - 2 * lags / period, 0)).real
+            taper = np.cos(np.pi * np.minimum(lags / period, 0.5)) ** 2  # leaves a guard band empty
+            spectrum = fft.fft(fft.ifft(spectrum) * taper).real
         return cls(np.maximum(spectrum / (spectrum.mean() or 1), 0))
 
     @property

@@ -83,7 +83,7 @@ def refine_fading(alignment: Alignment, lags: np.ndarray) -> Alignment:
     offset = alignment.frequency_offset + found.centre
     is_real = abs(offset) > _DISTINCT * min(found.scatter, found.spread)
     spread = found.spread + abs(offset) * (not is_real)
-    return replace(straight(offset * is_real), doppler=spread)
+    return replace(straight(offset if is_real else 0.0), doppler=spread)
 
 
 def refine_dc(alignment: Alignment, found: Fit) -> tuple[Alignment, Fit]:

@@ -28,7 +28,7 @@ def draw(path: Path, summary: dict[str, Any], estimate: Estimate) -> None:
     figure.subplots_adjust(left=0.055, right=0.975, bottom=0.07, top=0.875, wspace=0.24, hspace=0.3)
     axes = figure.subplots(2, 3).ravel()
     third = _delay_doppler if estimate.channel.series is not None else _decay
-    second = _bursts if len(summary["bursts"]) > 1 else _history
+    second = _bursts if len(summary["bursts"]) > 1 else _history if estimate.adaptive else _impulse
     for axis, panel in zip(
         axes, (_profile, second, third, _response, _spectra, _learning), strict=True
     ):
@@ -66,19 +66,26 @@ def _profile(axis: Any, summary: dict[str, Any], estimate: Estimate) -> str:
     if not channel.dense:
         axis.plot(delays[0] + channel.delays, gains, "o", color="C3", fillstyle="none")
     axis.set(xlabel="delay (samples)", ylabel="gain (dB)")
-    axis.set(ylim=(top - _RANGE, top + 5), xlim=(delays[0] - 1, delays[-1] + 1))
+    axis.set_ylim(top - _RANGE, top + 5)
+    axis.margins(x=0.02)
     axis.grid(alpha=0.3)
     return "Power delay profile" + ", with the paths circled" * (not channel.dense)
 
 
 def _history(axis: Any, summary: dict[str, Any], estimate: Estimate) -> str:
-    (start, *_, stop), label = _times(
-        summary, [summary["analysed"][0][0], estimate.run.offsets[-1]]
-    )
-    rows = estimate.run.taps if estimate.adaptive else estimate.run.taps[-1:]
-    _image(axis, summary, power(estimate.channel.band.limited(rows)), (start, stop), _RANGE)
+    ends, label = _times(summary, [summary["analysed"][0][0], estimate.run.offsets[-1]])
+    _image(axis, summary, power(estimate.channel.band.limited(estimate.run.taps)), ends, _RANGE)
     axis.set_ylabel(label)
     return f"Taps over time ({_RANGE} dB of colour)"
+
+
+def _impulse(axis: Any, summary: dict[str, Any], estimate: Estimate) -> str:
+    taps = estimate.channel.band.limited(estimate.channel.response[None], keep_peaks=False)[0]
+    for part in (taps.real, taps.imag) if np.iscomplexobj(taps) else (taps,):
+        axis.plot(summary["delay_samples"] + np.arange(len(taps)), part, lw=0.8)
+    axis.set_xlabel("delay (samples)")
+    axis.grid(alpha=0.3)
+    return "Impulse response" + ", I and Q" * np.iscomplexobj(taps)
 
 
 def _delay_doppler(axis: Any, summary: dict[str, Any], estimate: Estimate) -> str:
