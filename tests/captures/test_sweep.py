@@ -6,7 +6,7 @@ from gnuradio.sparls import estimate_channel
 from synthetic_captures import paths_are_true, random_scene
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", [*range(5), 88])  # the last has two slips close together
 def test_the_residual_is_the_noise_and_the_paths_are_true(seed):
     scene = random_scene(seed)
     ref, rx, added = scene.make()

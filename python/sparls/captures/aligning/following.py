@@ -28,7 +28,7 @@ _FAR = 32  # samples; a longer jump must be confirmed, by the correlation's powe
 _UNIQUE = 2  # over that at all lags from _SPREAD, where no paths are expected, to _RIVALS
 _FADED = 0.5  # and over that at the old delay, where another path may have landed
 _SPREAD, _RIVALS = 1024, 1 << 15
-_PROOF = (1, 4)  # blocks that are tried for it: one for fast fading, several for speech
+_PLAIN = 4  # times as much again in the block that proposed it, which was picked for its match
 _BLOCK = np.dtype(
     [(name, float) for name in ("start", "delay", "phase", "weight")] + [("run", int)]
 )
@@ -67,12 +67,13 @@ def follow(ref: Signal, rx: Signal, kind: Reference, match: Match, progress: Pro
     others: dict[Outcome, list[int]] = {outcome: [] for outcome in Outcome}
     for direction in (1, -1):
         follower, run, start = copy(seed), 0, seed.start
-        while (start := _next_start(ref, rx, follower, start, direction * hop)) is not None:
+        while (following := _next_start(ref, rx, follower, start, direction * hop)) is not None:
+            start = following
             earlier, declared = copy(follower), _declared_jump(ref, rx, follower, start)
             outcome = follower.step(start, declared)
             jump = shortest(follower.delay - earlier.delay, kind.period)
-            proofs = (_lasts(straight, follower, jump, direction * n * size) for n in _PROOF)
-            if abs(jump) > _FAR and not declared and not any(proofs):
+            is_doubtful = abs(jump) > _FAR and not declared
+            if is_doubtful and not _is_confirmed(straight, follower, jump, direction):
                 follower, outcome = earlier, Outcome.LOST
             others[outcome].append(start)
             run += direction * (outcome is Outcome.JUMPED)
@@ -100,25 +101,33 @@ def _next_start(ref: Signal, rx: Signal, follower: Follower, start: int, hop: in
     return following if (following - start) * np.sign(hop) >= follower.size / 4 else None
 
 
-def _lasts(whole: Alignment, follower: Follower, jump: float, count: int) -> bool:
-    """Whether the next ``count`` samples, or the last if negative, single out the new delay too.
+def _is_confirmed(whole: Alignment, follower: Follower, jump: float, direction: int) -> bool:
+    """Whether the delay to which the follower has jumped stands out from all others.
 
-    In speech, one block may fit better a pitch period away, or by chance at another word.
+    In speech, one block may fit better a pitch period away, or by chance at another word. So it
+    must do so plainly in that block, or else again in the samples beyond.
     """
-    size, delay = abs(count), round(follower.delay)
+    block, delay = follower.size, round(follower.delay)
     low, high = overlap(whole.ref, whole.rx, delay)
-    start = max(min(follower.start + (follower.size if count > 0 else count), high - size), low)
-    x, d = whole.ref.read(start - delay - _RIVALS, size + 2 * _RIVALS), whole.rx.read(start, size)
-    found = search(x, mix(d, -follower.frequency), (-2 * _RIVALS, 0), max_offset=0)
-    if found is None:
-        return False
-    lags, reach = found.delays + _RIVALS, min(abs(jump) / 2, _SPREAD)
-    from_new, from_old = np.abs(shortest(np.array([lags, lags + jump]), whole.period))
-    new, old, chance = (
-        found.profile[where].max(initial=0)
-        for where in (from_new < reach, from_old < reach, from_new > _SPREAD)
+
+    def margin(start: int, size: int) -> float:
+        start = max(min(start, high - size), low)
+        x = whole.ref.read(start - delay - _RIVALS, size + 2 * _RIVALS)
+        d = mix(whole.rx.read(start, size), -follower.frequency)
+        if (found := search(x, d, (-2 * _RIVALS, 0), max_offset=0)) is None:
+            return 0.0
+        lags, reach = found.delays + _RIVALS, min(abs(jump) / 2, _SPREAD)
+        from_new, from_old = np.abs(shortest(np.array([lags, lags + jump]), whole.period))
+        new, old, chance = (
+            found.profile[where].max(initial=1)
+            for where in (from_new < reach, from_old < reach, from_new > _SPREAD)
+        )
+        return float(new / max(_UNIQUE * chance, _FADED * old))
+
+    return margin(follower.start, block) > _PLAIN or any(
+        margin(follower.start + (block if direction > 0 else -size), size) > 1
+        for size in (block, 4 * block)  # a short stretch for fast fading, a long one for speech
     )
-    return bool(new > max(_UNIQUE * chance, _FADED * old))
 
 
 def _declared_jump(ref: Signal, rx: Signal, follower: Follower, start: int) -> float:
