@@ -167,6 +167,13 @@ def test_a_fading_link_gets_its_paths_and_doppler_and_no_false_correction():
     assert "Doppler" in str(report)
 
 
+def test_a_cluster_in_fast_fading_gets_no_false_path():
+    x, d, _, delays = draw_link("LTE ETU 300 Hz", 30, 1)
+    listed = [path["delay_samples"] for path in estimate_channel(x, d).summary["paths"]]
+    assert listed[:3] + listed[4:] == pytest.approx(delays[[0, 1, 2, 5, 6, 7, 8]], abs=0.05)
+    assert delays[3] < listed[3] < delays[4]  # too close to be told apart
+
+
 def test_a_summary_of_the_first_release_still_prints():
     summary = json.loads((Path(__file__).parent / "data" / "summary_v1.json").read_text())
     assert "residual        -30.0 dB" in describe(summary)

@@ -6,9 +6,11 @@
 is fitted to the frequency responses, weighted by the reference's spectrum: a path between samples
 spreads over many taps, and where the band is empty any taps will do. The method is Newtonised
 orthogonal matching pursuit: add the delay that explains most of what is left, then move them all.
+
+It starts from no delays. A tracking filter's own list also holds taps that only help it to fit a
+cluster, and a fit that starts from those keeps them.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,10 +40,8 @@ class Paths:
     dense: bool  # there are more paths than are listed
 
 
-def find_paths(
-    rows: np.ndarray, band: Band, noise: float, seeds: Sequence[float] = (), most: int = MOST
-) -> Paths:
-    """The paths that all rows of taps share. ``seeds`` are delays to begin with.
+def find_paths(rows: np.ndarray, band: Band, noise: float, most: int = MOST) -> Paths:
+    """The paths that all rows of taps share.
 
     ``noise`` is the variance that each tap would have if the reference were white.
     """
@@ -58,7 +58,7 @@ def find_paths(
         peaks = np.sort(peaks[np.argsort(profile[peaks])[-most:]])
         delays = np.array([vertex(profile, peak) for peak in peaks])
         return Paths(delays, model.taps(model.atoms(delays).conj()), True)
-    delays, complete = _pursue(model, np.sort(seeds), floor, depth / 10, resolution, most)
+    delays, complete = _pursue(model, floor, depth / 10, resolution, most)
     if not len(delays):
         return Paths(delays, np.zeros((count, 0), complex), False)
     # A path that is on a sample for all that the noise can tell is put there.
@@ -122,11 +122,11 @@ def _principal(rows: np.ndarray) -> np.ndarray:
 
 
 def _pursue(
-    model: _Model, delays: np.ndarray, floor: float, depth: float, resolution: float, most: int
+    model: _Model, floor: float, depth: float, resolution: float, most: int
 ) -> tuple[np.ndarray, bool]:
     """Add paths until none stands out. Return their delays, and whether that is all of them."""
     strongest = model.profile(model.target).max()
-    least, left, delays = max(floor, depth * strongest), model.target, delays[:most]
+    least, left, delays = max(floor, depth * strongest), model.target, np.zeros(0)
     for _ in range(2 * most):
         if len(delays):
             delays, left = _refine(model, delays, resolution, least)

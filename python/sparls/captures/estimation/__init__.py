@@ -9,7 +9,7 @@ import numpy as np
 
 from ...analysis.distortion import distortion_share
 from ...analysis.least_squares import Fit, fit
-from ...filters import AdaptiveFilter, AutoSparls, make_filter
+from ...filters import AdaptiveFilter, make_filter
 from ...sync.spectra import welch
 from ..aligning import Alignment
 from ..streaming import Progress
@@ -60,8 +60,7 @@ def estimate(
 
     moves = found.noise_var > _STILL * run.error_spectrum.mean() and not (too_short or distortion)
     if adaptive and (alignment.fading or moves):
-        paths = adaptive.paths if isinstance(adaptive, AutoSparls) else []
-        channel = describe_moving(alignment, run, [path.delay for path in paths])
+        channel = describe_moving(alignment, run)
     else:
         channel = describe_still(alignment, run, found)
     return Estimate(channel, run, adaptive, find_bursts(alignment, progress), share)

@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Describe the channel by its paths, its delay profile and how it moves."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,17 +43,17 @@ def describe_still(alignment: Alignment, run: Run, found: Fit) -> Channel:
     """From one least-squares response."""
     scale = alignment.rx.rms / alignment.ref.rms
     noise = found.noise_in_band * scale**2 / (found.residual.size * run.ref_spectrum.mean())
-    return _described(Band.of(run.ref_spectrum, alignment.period), found.h * scale, noise, ())[0]
+    return _described(Band.of(run.ref_spectrum, alignment.period), found.h * scale, noise)[0]
 
 
-def describe_moving(alignment: Alignment, run: Run, seeds: Sequence[float]) -> Channel:
-    """From the filter's taps over time, and the delays of the paths that it ended with."""
+def describe_moving(alignment: Alignment, run: Run) -> Channel:
+    """From the filter's taps over time."""
     settled = np.arange(len(run.taps)) >= _SETTLING * len(run.taps)
     heard = settled & (run.ref_power >= 0.1 * run.ref_power[settled].mean())  # not in a pause
     scale = (alignment.rx.rms / alignment.ref.rms) ** 2 / run.ref_spectrum.mean()
     noise = run.error_spectrum.mean() * scale / alignment.length
     band = Band.of(run.ref_spectrum, alignment.period)
-    channel, pulses = _described(band, run.taps[heard], noise, seeds)
+    channel, pulses = _described(band, run.taps[heard], noise)
 
     # The snapshots of the whole run span more cycles of fading, if they are close enough together.
     series, hop = run.recent, float(run.hop)
@@ -74,11 +73,9 @@ def describe_moving(alignment: Alignment, run: Run, seeds: Sequence[float]) -> C
     )
 
 
-def _described(
-    band: Band, rows: np.ndarray, noise: float, seeds: Sequence[float]
-) -> tuple[Channel, np.ndarray]:
+def _described(band: Band, rows: np.ndarray, noise: float) -> tuple[Channel, np.ndarray]:
     """The channel without its motion, and what turns a row of taps into the paths' gains."""
-    paths = find_paths(rows, band, noise, seeds)
+    paths = find_paths(rows, band, noise)
     gains, profile = rows @ paths.pulses, power(band.limited(rows)).mean(axis=0)
     powers = power(gains).mean(axis=0)
     delays, weights = paths.delays, powers
