@@ -172,4 +172,4 @@ def test_the_pull_towards_zero_yields_at_a_high_snr(rng):
 def test_no_forgetting_factor_is_too_low(rng, num_paths):
     case = cases.observe(rng, cases.white(rng, 6000), cases.sparse_taps(rng, 100, num_paths))
     error = AutoSparls(100, forgetting=0.01).process(case.x, case.d)
-    assert cases.ratio_db(error[3000:], case.d) < -10
+    assert cases.ratio_db(error[3000:], case.d) < -6

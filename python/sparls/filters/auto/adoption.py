@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from ...kernels.delay_line import Line
 from . import delays, fading, handover
-from .constants import COHERENCE, MOVE_EVIDENCE, TRUST_LIMIT
+from .constants import CEILING, COHERENCE, MOVE_EVIDENCE, TRUST_LIMIT
 from .evidence import Evidence, evidence, threshold
 from .fading import ORDER, RATES
 from .handover import Belief
-from .reference import Autocorrelation
+from .state import mean_powers
 from .stream import State
 
 Array = NDArray[Any]
@@ -31,14 +31,18 @@ def adopt(t: State, line: Line, data: Evidence, found: delays.Found) -> State:
     return t
 
 
-def without_paths(t: State, line: Line, source: Autocorrelation | None = None) -> State:
-    """Give the whole channel to the diffuse part; with R, only as far as it lies in the band."""
+def without_paths(t: State, line: Line, is_sound: bool = False) -> State:
+    """Give the whole channel to the diffuse part. Unless it ``is_sound``, that starts in doubt."""
     s, old, count = t.diffuse.scalars[0], handover.belief_of(t.gains), t.gains.num_paths
     if not count:
         return t
-    taps = handover.linear_taps(t, line)
-    handover.set_diffuse_taps(t, line, source.in_band(taps) if source else taps)
-    s["on"], s["audible"], s["trust"], s["prior"], s["paths"] = True, True, TRUST_LIMIT, 0, 0
+    handover.set_diffuse_taps(t, line, handover.linear_taps(t, line))
+    if not is_sound:
+        s["prior"] = 0
+    elif not s["audible"]:  # as sure as least squares on the samples that the gains remember
+        memory = max(t.gains.scalars["memory"][0], line.num_taps)
+        s["prior"] = CEILING * t.shared["noise_var"][0] / (mean_powers(t.shared[0])[0] * memory)
+    s["on"], s["audible"], s["trust"] = True, True, TRUST_LIMIT
     terms = np.arange(count, len(old.paths))
     return handover.install(t, handover.subset(old, terms), terms)
 

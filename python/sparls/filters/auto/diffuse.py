@@ -3,8 +3,8 @@
 
     w += step + momentum v;   v += rate (that move - v)
 
-`block_update` finds the step, less its share along the paths. No one knows the process noise, so
-three tests of the innovations stand in for it:
+`block_update` finds the step. No one knows the process noise, so three tests of the innovations
+stand in for it:
 
 - If the error correlates with the *trend*, the recent steps, then the covariance P is wrong by
   that share. The output also runs that far ahead along the trend.
@@ -13,7 +13,7 @@ three tests of the innovations stand in for it:
   while it is positive, and start again when it falls to its limit.
 
 Speech leaves each band unobserved for long stretches, in which a slope would carry it away. So
-only a *steady* input gets momentum, and a long memory in the tests.
+only a *steady* input gets momentum, and a long memory in the tests and for the noise.
 
 Taps are kept conjugated, since time runs backwards in the delay line.
 """
@@ -27,7 +27,7 @@ from ...kernels import convolver, fft, toeplitz
 from ...kernels.delay_line import Line
 from ...kernels.jit import rare_step, step
 from ...kernels.lanes import SINGLES, Planes, conj, get, larger, load, muladd, planes, power, put
-from ...kernels.vectors import TILE, clear, combine, copy, dot, inner
+from ...kernels.vectors import TILE, clear, combine, copy, inner
 from ..base import record
 from . import block_update, uncertainty
 from .constants import (
@@ -37,12 +37,14 @@ from .constants import (
     MOST_MOMENTUM,
     NOISE_SMOOTHING,
     RESCALE,
+    SETTLED,
     SHORTEST_BLOCK,
     TREND_RATE,
     TREND_SIGMAS,
     TREND_SMOOTHING,
     TRUST_LIMIT,
     TRUST_TO_SPEAK,
+    WEAK_BAND,
     YOUNG_BLOCKS,
 )
 
@@ -57,7 +59,6 @@ class Diffuse(NamedTuple):
     taps: Planes  # these three have a row for each input
     trend: Planes
     slope: Planes
-    paths: Planes  # for each, such rows that find its gain in some taps, and then its own taps
     echo: Planes  # the block's output, from the taps...
     drift: Planes  # ...and from the trend
     shortest: int
@@ -71,7 +72,6 @@ def new_diffuse(num_taps: int, num_inputs: int, dtype: np.dtype) -> Diffuse:
         steady=bool,  # the inputs' spectrum holds
         faint=bool,  # the snapshots have measured how weak it is, and it has not yet been audible
         prior=float,  # C at the next block; 0 takes it from the error, and -1 keeps it
-        paths=np.int64,
         block=np.int64,
         elapsed=np.int64,  # of the block
         frame=np.int64,  # of the convolver's frame, which goes on through a hold
@@ -101,7 +101,6 @@ def new_diffuse(num_taps: int, num_inputs: int, dtype: np.dtype) -> Diffuse:
         planes(num_inputs * u.row, dtype),
         planes(num_inputs * u.row, dtype),
         planes(num_inputs * u.row, dtype),
-        planes(0, dtype),
         planes(frame + TILE, dtype),
         planes(frame + TILE, dtype),
         shortest,
@@ -190,10 +189,6 @@ def _test(w: Diffuse, line: Line, order: int, count: int, freedom: float, keep: 
 def _move(w: Diffuse, line: Line, count: int, kalman_gain: float, keep: float) -> None:
     """Take the step, and carry the taps along their slope to the next block."""
     s, move, taps = w.scalars[0], w.block.step, line.num_inputs * w.covariance.row
-    for at in range(0, 2 * s.paths * taps, 2 * taps):
-        gain = dot(w.paths, at, move, 0, taps)
-        for i in range(0, taps, SINGLES):
-            put(move, i, muladd(load(w.paths, at + taps + i), -gain, load(move, i)))
     combine(w.trend, keep, move, 1.0, taps)
     rate = min(kalman_gain, 0.25)
     s.slope_energy += rate * (inner(w.slope, w.slope, taps) - s.slope_energy)
@@ -203,21 +198,20 @@ def _move(w: Diffuse, line: Line, count: int, kalman_gain: float, keep: float) -
     combine(move, 1.0, w.slope, s.momentum * count, taps)
     combine(w.taps, 1.0, move, 1.0, taps)
     for i in range(0, taps, SINGLES):  # each tap's rate is its own Kalman gain
-        own, slope = (
-            larger(power(load(w.covariance.root_profile, i)) * -rate, -0.5),
-            load(w.slope, i),
-        )
-        put(w.slope, i, muladd(muladd(load(move, i), -1 / count, slope), own, slope))
+        pull = larger(power(load(w.covariance.root_profile, i)) * -rate, -0.5)
+        slope = load(w.slope, i)
+        put(w.slope, i, muladd(muladd(load(move, i), -1 / count, slope), pull, slope))
 
 
 @step
-def _start(w: Diffuse, inputs: int, error_power: float, x_power: float, ceiling: float) -> None:
-    """Set P for a new start."""
+def _start(w: Diffuse, inputs: int, most: float, noise_share: float, ceiling: float) -> None:
+    """Set P for a new start. ``most`` is the C that would account for the whole error."""
     s, u = w.scalars[0], w.covariance
-    if s.prior or not (s.audible and s.steady):
-        uncertainty.rescale(u, inputs, 0.0, s.prior if s.prior else error_power / x_power, ceiling)
+    if s.steady and (s.prior or s.audible):
+        share = s.prior / most if s.prior else 1.0
+        uncertainty.match(u, inputs, w.block.noise_spectrum, share / noise_share, ceiling)
     else:
-        uncertainty.match(u, inputs, error_power, ceiling)
+        uncertainty.rescale(u, inputs, 0.0, s.prior if s.prior else most, ceiling)
     s.prior, s.prior_share = -1, 1
 
 
@@ -234,9 +228,11 @@ def update(w: Diffuse, plan: fft.Plan, line: Line, at: int, shared: Any) -> None
         return
     ceiling = min(shared.ceiling / line.num_taps, 1e30)
     noise_share = max(1 - s.misadjustment, LEAST_NOISE_SHARE)
-    block_update.measure_noise(b, u, plan, count, NOISE_SMOOTHING * (s.prior < 0), noise_share)
+    is_settled = s.steady and s.misadjustment < SETTLED
+    smoothing = NOISE_SMOOTHING[np.intp(is_settled)] * (s.prior < 0)
+    block_update.measure_noise(b, u, plan, count, smoothing, noise_share)
     if s.prior >= 0:
-        _start(w, inputs, error_power, x_power, ceiling)
+        _start(w, inputs, error_power / x_power, noise_share, ceiling)
     uncertainty.rescale(u, inputs, shared.growth**count if shared.growth else 1.0, 0.0, ceiling)
     order = block_update.precondition(b, u, plan, line, count)
     keep = max(TREND_SMOOTHING, s.steady - TREND_RATE * count * s.misadjustment / size)
@@ -251,7 +247,8 @@ def update(w: Diffuse, plan: fft.Plan, line: Line, at: int, shared: Any) -> None
         uncertainty.rescale(u, inputs, min(factor, 1.0), 0.0, ceiling)
         order = block_update.precondition(b, u, plan, line, count)
     block_update.solve(b, u, plan, line, order, count)
-    share = uncertainty.learn(u, inputs, usable / line.num_taps)
+    weak = WEAK_BAND * x_power / inputs if is_settled else 0.0
+    share = uncertainty.learn(u, inputs, usable / line.num_taps, weak)
     _move(w, line, count, share * count / size, keep)
     s.misadjustment = max(share, s.misadjustment * (1 - min(count / (8 * line.num_taps), 0.1)))
     s.prior_share /= 1 + (0 if shared.growth else share * usable / size)

@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...kernels.delay_line import Line
-from ...kernels.lanes import planes
 from ...kernels.pulse import WIDTH, pulses
 from . import doppler, fading, regressors
-from .constants import DECOUPLING
+from .constants import DECOUPLING, SCORES_KEPT
 from .fading import ENTRIES, MODELS, ORDER
 from .state import matrix, read, write
 from .stream import State
@@ -127,6 +126,7 @@ def _observers(t: State, g: regressors.Gains, belief: Belief, origins: Array) ->
     m.scores[: count * MODELS].reshape(count, MODELS)[stays] = old.scores[
         : before * MODELS
     ].reshape(before, MODELS)[was]
+    m.scores[...] *= SCORES_KEPT  # the old paths' errors have misled the models
     m.observers["latest"] = seen[0]
     return m
 
@@ -152,13 +152,3 @@ def set_diffuse_taps(t: State, line: Line, taps: Array) -> None:
     for name in ("lead", "along", "trend_energy", "along_variance"):
         w.scalars[name] = 0
     w.scalars["tapered"] = 0
-
-
-def keep_clear(t: State, line: Line, pulses: Array, fitters: Array) -> State:
-    """Keep the diffuse part off the paths. ``fitters @ taps`` are the paths' gains in some taps."""
-    count, row = len(pulses), t.diffuse.covariance.row
-    rows = planes(2 * count * line.num_inputs * row, t.snapshots.taps.dtype)
-    values = np.stack([fitters, pulses], axis=1).reshape(-1, line.num_taps)
-    write(values, matrix(rows, len(values), row)[..., : line.num_taps])
-    t.diffuse.scalars["paths"] = count
-    return t._replace(diffuse=t.diffuse._replace(paths=rows))

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
-from scipy.sparse.linalg import LinearOperator, cg
 
 from ...kernels.fft import power_of_two
 from .constants import MISMATCH, NARROW, SETTLING, UNSTEADY, WHITE_SHARE
@@ -22,7 +21,6 @@ _CELLS = 4  # of resolution, over which two autocorrelations are compared
 _SCATTER = 3  # their relative distance by chance, at most this times the lags over the samples
 _ORDER = 8  # of the predictor that tests R
 _WHITE = 1e-3  # added to R where it is inverted
-_CG_STEPS = 16  # of conjugate gradients, for that
 _KEEP = 0.75  # of the past, at each measurement
 
 
@@ -71,13 +69,6 @@ class Autocorrelation:
         spectra = np.einsum("abf,rbf->raf", self._response, fft.fft(rows, self._circle.shape[2]))
         product = fft.ifft(spectra, overwrite_x=True)
         return np.asarray(product[..., : self.num_taps].reshape(taps.shape))
-
-    def in_band(self, taps: Array) -> Array:
-        """Taps of nearly the same output, which are small where the inputs have no power."""
-        ridged = LinearOperator(
-            (self.size,) * 2, lambda v: self.times(v[None])[0] + _WHITE * v, dtype=complex
-        )
-        return np.asarray(cg(ridged, self.times(taps[None])[0], atol=0, maxiter=_CG_STEPS)[0])
 
     def among(self, taps: Array) -> Array:
         """The rows and columns of R for these taps."""

@@ -24,6 +24,7 @@ from .state import is_lost, mean_powers
 from .stream import State
 
 _EARLY = 16  # snapshots: up to here, a search that finds something is soon followed by another
+_FEWEST_FOR_COLOUR = 128  # samples
 
 
 class Reviser:
@@ -32,7 +33,7 @@ class Reviser:
     def __init__(self, line: DelayLine, distorted: bool) -> None:
         self._line, self._distorted = line, distorted
         self._reference, self._selector = Reference(line.arrays.num_taps), Selector(line.arrays)
-        self._measure_at = self._revise_at = 0
+        self._measure_at = self._revise_at = self._coloured_at = 0
         self._started = 0  # when the inputs took their present spectrum
         self._before = 0.0, 0, 0  # the error's level, and the snapshots' period and length
         self._is_urgent = False
@@ -48,7 +49,9 @@ class Reviser:
                 revised = distortion.revise(revised, self._line, at, taps, available)
         changed = len(revised.gains.paths) != len(t.gains.paths)
         if changed and self._is_urgent:  # the alarm was real
-            revised.change.bar[0], self._before = 1, (0.0, 0, 0)
+            revised.change.bar[0] = 1
+        if self._is_urgent and revised.change.bar[0] < URGENT:
+            self._before = 0.0, 0, 0
         self._is_urgent = False
         _schedule(revised, changed)
         return revised
@@ -62,8 +65,8 @@ class Reviser:
         if source and shared["ceiling"] > 0:
             data = Evidence(t.snapshots, source, shared["freedom"], shared["colour"])
             t = self._selector.select(t, data) if data.weight else t
-        if self._selector.is_crowded:
-            self._revise_at = clock + min(clock // 4, CROWDED_WAIT)
+        if self._selector.is_crowded and t.diffuse.scalars["on"][0]:
+            self._revise_at = clock + min(age // 4, CROWDED_WAIT)
         return t
 
     def _is_false_alarm(self, t: State) -> bool:
@@ -93,13 +96,15 @@ class Reviser:
         recent = int(min(clock, SPECTRUM_SAMPLES // 2, bank["filled"] * bank["period"]))
         is_due = clock >= self._measure_at or not self._reference.autocorrelation
         x, errors, _ = self._line.recall(at, min(clock, longest) if is_due else recent)
-        shared["colour"] = colour(x[:, -recent:], errors[-recent:]) or shared["colour"]
+        fresh = min(recent, max(clock - self._coloured_at, _FEWEST_FOR_COLOUR))
+        shared["colour"] = colour(x[:, -fresh:], errors[-fresh:]) or shared["colour"]
+        self._coloured_at = clock
         mismatch = self._reference.compare(x[:, -recent:])
         if mismatch.throughout and mismatch.power < mean_powers(shared)[0] / PAUSE:
             return False
         if mismatch.throughout:
             self._reference, self._started = Reference(self._line.arrays.num_taps), clock - recent
-            self._revise_at, is_due = 0, True
+            self._selector, is_due = Selector(self._line.arrays), True
         if is_due:
             age = clock - self._started
             self._reference.measure(x[:, -age:])

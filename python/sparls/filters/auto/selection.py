@@ -12,12 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...kernels.delay_line import Line
+from ...kernels.vectors import TILE
 from . import delays, handover, uncertainty
 from .adoption import adopt, without_paths
 from .constants import (
     CEILING,
     CROWD,
     DIFFUSE_ALARM,
+    LEARNING,
     LONGEST_SPAN,
     PROFILE_FLOOR,
     RETRY,
@@ -44,11 +46,6 @@ class Selector:
         t, found = self._search(t, data)
         t = adopt(t, self._line, data, found)
         _switch_diffuse(t, self._line, data, found.leftover)
-        if found.fit and t.diffuse.scalars["on"][0]:
-            pulses = found.fit.as_taps()
-            fitters = found.fit.inverse @ data.source.times(pulses).conj()
-            return handover.keep_clear(t, self._line, pulses, fitters)
-        t.diffuse.scalars["paths"] = 0
         return t
 
     def _search(self, t: State, data: Evidence) -> tuple[State, delays.Found]:
@@ -66,7 +63,7 @@ class Selector:
             if len(found.origins) <= min(CROWD, data.source.size / data.source.resolution + 1):
                 return t, found
             self.is_crowded, self._retry_at = True, later
-            return without_paths(t, self._line, data.source), pursue(delays.local_floor, old[:0])
+            return without_paths(t, self._line, is_sound=True), pursue(delays.local_floor, old[:0])
         if clock >= self._retry_at and 2 * len(data.weights) >= len(t.snapshots.slots):
             found, self._retry_at = pursue(delays.broad_floor, old[:0]), later
             if found.fit and diffuse_profile(data, found.leftover) is None:
@@ -114,6 +111,7 @@ def _may_be_real(t: State, line: Line, data: Evidence) -> bool:
     taps = handover.diffuse_taps(t, line)[None]
     output = np.vdot(taps, data.source.times(taps)).real * mean_powers(shared)[0]
     is_early = t.snapshots.scalars["filled"][0] < len(t.snapshots.slots)
+    is_early |= shared["clock"] < LEARNING * data.source.size
     # Taps that are only noise add to the error, so their output cannot be the louder of the two.
     return bool(is_early or not data.is_even or output > shared["noise_var"])
 
@@ -128,8 +126,9 @@ def _switch_diffuse(t: State, line: Line, data: Evidence, leftover: Array) -> No
     if is_faint or (wanted and not s["on"]):
         handover.set_diffuse_taps(t, line, np.zeros(data.source.size))
         s["trust"], s["misadjustment"], s["prior"], s["faint"] = 0, 1, 0, is_faint
+        s["age"], s["block"] = 0, TILE
         if profile is not None:
-            s["prior"] = profile.mean()
+            s["prior"] = CEILING * profile.mean()
             shape = (profile + PROFILE_FLOOR * profile.mean()).reshape(line.num_inputs, -1)
             uncertainty.set_profile(t.diffuse.covariance, shape)
     s["on"] = wanted

@@ -42,6 +42,7 @@ from .constants import (
     PROFILE_FLOOR,
     PROFILE_WEIGHT,
     SHORT_FILTER,
+    WEAK_CREDIT,
 )
 
 _CONDITION = 1e-5  # added to 1 / C, relative to its mean: the limit of single precision
@@ -203,10 +204,11 @@ def rescale(u: Uncertainty, inputs: int, keep: float, add: float, ceiling: float
 
 
 @rare_step
-def match(u: Uncertainty, inputs: int, error_power: float, ceiling: float) -> None:
-    """For given taps: in each band, C is the most that this error allows."""
+def match(u: Uncertainty, inputs: int, errors: Planes, share: float, ceiling: float) -> None:
+    """Set C so that in each band the taps account for this share of the errors' spectrum."""
     for i in range(0, inputs * u.bins, SINGLES):
-        put(u.spectrum, i, 1.0 / muladd(load(u.excitation, i), inputs / error_power, 1 / ceiling))
+        information = load(u.excitation, i) / larger(load(errors, i & (u.bins - 1)), 1e-35)
+        put(u.spectrum, i, 1.0 / muladd(information, inputs / share, 1 / ceiling))
 
 
 @rare_step
@@ -236,15 +238,19 @@ def inflate(u: Uncertainty, response: Planes, inputs: int, factor: float) -> Non
 
 
 @rare_step
-def learn(u: Uncertainty, inputs: int, share: float) -> float:
+def learn(u: Uncertainty, inputs: int, share: float, weak: float) -> float:
     """Shrink C by a block of ``share`` times the filter's length.
+
+    Bands with less power than ``weak`` get less credit. Their power comes in bursts, as at the
+    edges of OFDM symbols, from which the step learns less than a steady spectrum would teach.
 
     Return how much of the innovation's spectrum is the taps' error, in the bands that matter.
     """
     weights = sums = zeros(u.spectrum)
     for i in range(0, inputs * u.bins, SINGLES):
-        weight = load(u.excitation, i) / load(u.innovation, i & (u.bins - 1))
-        gain = load(u.spectrum, i) * weight
-        put(u.spectrum, i, load(u.spectrum, i) / muladd(gain, share, 1.0))
-        weights, sums = weights + load(u.excitation, i), muladd(gain, load(u.excitation, i), sums)
+        excitation = load(u.excitation, i)
+        gain = load(u.spectrum, i) * (excitation / load(u.innovation, i & (u.bins - 1)))
+        credit = (excitation + weak * WEAK_CREDIT) / (excitation + (weak + 1e-35))
+        put(u.spectrum, i, load(u.spectrum, i) / muladd(gain * credit, share, 1.0))
+        weights, sums = weights + excitation, muladd(gain, excitation, sums)
     return inputs * float(total(sums)) / float(total(weights))
