@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from blocks.flowgraphs import noise, power_db
 from blocks.radios import NOISE, PATHS, band_limited, excess_db, noisy, receive
+from gnuradio.sparls.channels import LINKS, draw_link
 from gnuradio.sparls.sounding import Sounder
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -42,6 +43,21 @@ def test_it_reaches_the_noise_under_any_delay_offset_and_drift(delay, offset, pp
     strongest = np.abs(run.taps[-1]).argmax()
     true = delay + 0.3 + ppm * 1e-6 * 1000 * len(run.delay)
     assert run.delay[-1] + strongest == pytest.approx(true, abs=0.75)
+
+
+@pytest.mark.parametrize("name", ["LTE EVA 70 Hz", "LTE ETU 300 Hz"])
+def test_the_drift_is_known_early_through_fading(name):
+    link = draw_link(name, 30, 0, len(X))
+    run = sound(link.x, noisy(receive(link.clean, 700, 0.01, 50, {0: 1})), LINKS[name].num_taps)
+    assert np.abs(run.clock_ppm[10:] - 50).max() < 3 and abs(run.clock_ppm[-1] - 50) < 0.3
+
+
+def test_it_follows_a_small_change_of_the_drift():
+    x = band_limited(600_000)
+    d = np.r_[receive(x, 0, ppm=20)[:250_000], receive(x, -0.5, ppm=22)[250_000:]]
+    run = sound(x, noisy(d))
+    assert run.clock_ppm[[240, -1]] == pytest.approx([20, 22], abs=0.3)
+    assert excess_db(run.error[-100_000:]) < 0.5
 
 
 def after(change):

@@ -54,12 +54,11 @@ class FrontEnd:
 
     def received(self, d: np.ndarray, start: int) -> np.ndarray:
         """d from sample ``start`` on, without its DC and its carrier offset."""
-        centred = d - np.complex64(self.dc)
-        return mix(centred, -self.offset, -self._phase_at(start), centred)
+        return mix(d - np.complex64(self.dc), -self.offset, -self._phase_at(start))
 
-    def restore(self, error: np.ndarray, start: int) -> None:
-        """Turn the filter's error back into the frame of d, in place."""
-        mix(error, self.offset, self._phase_at(start), error)
+    def restore(self, error: np.ndarray, start: int, out: np.ndarray | None = None) -> np.ndarray:
+        """The filter's error, turned back into the frame of d."""
+        return mix(error, self.offset, self._phase_at(start), out)
 
     @property
     def _resamples(self) -> bool:

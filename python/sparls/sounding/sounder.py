@@ -4,6 +4,7 @@
     x -> resampler ------------------> filter -> error -> lock detector
     d -> DC blocker -> oscillator ---/    |
               ^            ^              taps -> drift tracker -> resampler, oscillator
+                                       x and d -> clock meter ---> resampler
 
 The search in `Acquisition` sets the front end. The filter is then trained on the samples that the
 search has used, so it is ready when the next one comes. Whatever makes the error leap (a slip, a
@@ -25,6 +26,7 @@ from ..sync.oscillator import mix
 from ..sync.resampler import resample
 from ..sync.spectra import colour, power
 from ..sync.window import MARGIN, MissedPaths, WindowMonitor, place
+from .clock_meter import ClockMeter
 from .front_end import FrontEnd
 from .lock_detector import FRAME, LockDetector
 
@@ -61,6 +63,7 @@ class Sounder:
         self._training = _TRAINING + 8 * size
         self._past = Acquisition(size, self.max_delay, np.complex64, self._training + 4 * _CHECK)
         self._front, self._loops, self._lock = FrontEnd(), DriftTracker(size), LockDetector()
+        self._meter = ClockMeter(self._past, size, self._training // 2)
         self._monitor = WindowMonitor(size, _SURVEY)
         self._missed: MissedPaths | None = None
         self._train_from: int | None = None  # where a training starts that still waits for x
@@ -136,13 +139,13 @@ class Sounder:
     ) -> tuple[Snapshots, np.ndarray]:
         front = self._front
         x, d = front.reference(self._past.x, start, start + len(d)), front.received(d, start)
-        found = self.filter.snapshots(x, d, error, stops)
-        locked = self._lock.observe((x, d, error), start, stops)
+        at_rest = np.empty_like(error)
+        found = self.filter.snapshots(x, d, at_rest, stops)
+        locked = self._lock.observe((x, d, at_rest), start, stops)
         if found.path_counts is not None and not locked.all():
             found.taps[~locked] = found.path_counts[~locked] = 0
-        self._missed = self._monitor.feed([x], error) or self._missed
-        front.restore(error, start)
-        self._error_sum += complex(error.sum())
+        self._missed = self._monitor.feed([x], at_rest) or self._missed
+        self._error_sum += complex(front.restore(at_rest, start, error).sum())
         return found, locked
 
     def _fields(self, locked: np.ndarray, counts: np.ndarray) -> dict[str, np.ndarray]:
@@ -221,7 +224,10 @@ class Sounder:
             self._take_in(self._missed)
         if self._train_from is None and now - self._compared >= loops.interval:
             taps = self.filter.taps
-            loops.update(taps, now - self._compared, self._lock.noise_ratio)
+            if loops.update(taps, now - self._compared, self._lock.noise_ratio):
+                self._meter.restart(now)
+            elif now >= self._meter.due:
+                self._meter.measure(front, loops.clock, now)
             if abs(loops.clock.applied - front.drift) > _NEW_CLOCK:
                 self._train_from = max(self._started, now - self._training)
             front.retune(now, loops.carrier.applied, loops.clock.applied)
@@ -250,6 +256,7 @@ class Sounder:
         delay = float(match.window(size, kept))
         self._front = FrontEnd(now, delay, loops.clock.applied, 0.0, loops.carrier.applied, dc)
         self._train_from, self._trusted_until = self._started, now + _PROOF + 8 * size
+        self._meter.restart(self._started)
         self._lock.reset()
         self._monitor = WindowMonitor(size, _SURVEY)
         self._monitor.hurry()
@@ -257,6 +264,8 @@ class Sounder:
     def _train(self, start: int) -> None:
         """Start the filter afresh on the past samples of d, from ``start`` on."""
         f, front, now, size = self.filter, self._front, self.count, self.filter.num_taps
+        self._meter.catch_up(front, self._loops.clock, now)
+        front.retune(now, front.offset, self._loops.clock.applied)
         x = front.reference(self._past.x, start - size, now)
         d = front.received(self._past.d[start - size : now], start - size)
         # A DC in x would pass for the receiver's. So learn without either, then tell them apart.
@@ -264,11 +273,9 @@ class Sounder:
         f.reset()
         self._prime(x[:size] - x_mean, d[:size] - d_mean)
         error = f.process(x[size:] - x_mean, d[size:] - d_mean)
-        front.restore(error, start)
-        self._dc_colour = max(colour(error)[0], 1.0)
+        self._dc_colour = max(colour(front.restore(error, start))[0], 1.0)
         left = np.full(len(d), d_mean - f.taps.sum() * x_mean, np.complex64)
-        front.restore(left, start - size)
-        front.dc += _mean(left)
+        front.dc += _mean(front.restore(left, start - size))
         self._prime(x[-size:], front.received(self._past.d[now - size : now], now - size))
         self._loops.restart(x, f.taps)
         self._train_from, self._compared = None, now

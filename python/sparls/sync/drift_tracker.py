@@ -29,6 +29,7 @@ _REAL, _DOUBTFUL = 4.0, 2.0  # and those at which a rate is corrected, and no lo
 _CALM = 0.02  # below this misfit, the channel is still enough for a longer interval
 _DECORRELATED = 0.5  # above this misfit, two estimates have too little in common to compare
 _SETTLED = 1 << 15  # samples after which short measurements are made only this often, to save time
+_KNOWN, _LONG_REST = 3e-7, 1 << 17  # and how often, once the drift is known this well
 _PROFILE_SPANS = 1 << 13, 1 << 20  # the first and the longest: an early answer against a fine one
 _OVERSAMPLING = 4  # points of a profile for each tap
 _LEAST_MISFIT = 0.03  # of two profiles: paths too close to resolve shift one, and leave no misfit
@@ -179,17 +180,22 @@ class DriftTracker:
         """Say that the next estimate cannot be compared with the last."""
         self._response, self.interval, self._span = None, SHORTEST, SHORTEST
 
-    def update(self, taps: np.ndarray, span: int, noise_ratio: float) -> None:
-        """Take the taps ``span`` samples after the last, and the noise-to-signal ratio."""
-        before, after = self._response, self._weighted(taps)
+    def update(self, taps: np.ndarray, span: int, noise_ratio: float) -> bool:
+        """Take the taps ``span`` samples after the last, and the noise-to-signal ratio.
+
+        Return whether the clock's drift has jumped.
+        """
+        before, after, profiles = self._response, self._weighted(taps), self._profiles
         self._profiles.advance(span, self.clock.applied)
         motion = None if before is None else measure_motion(before, after, self._frequencies)
         if motion:
             self._compare(motion, span, noise_ratio)
         if self._bandwidth:
             self._profiles.update(after, self.clock, self._bandwidth)
-        rests = motion and self._profiles.age > _SETTLED and 2 * self._span < _SETTLED
-        self._response, self.interval = (None, _SETTLED) if rests else (after, self._span)
+        rest = _LONG_REST if self.clock.variance < _KNOWN**2 else _SETTLED
+        rests = motion and self._profiles.age > _SETTLED and 2 * self._span < rest
+        self._response, self.interval = (None, rest) if rests else (after, self._span)
+        return self._profiles is not profiles
 
     def _compare(self, motion: Motion, span: int, noise_ratio: float) -> None:
         # A misfit has few degrees of freedom, so one small value proves little. And no estimate

@@ -18,6 +18,7 @@ from .spectra import (
     FLOOR,
     bands,
     colour,
+    normalised,
     power,
     shared_colour,
     stretch,
@@ -75,7 +76,7 @@ def search(
     if low > high or min(len(x), len(d)) < 2:
         return None
     max_offset *= np.iscomplexobj(x) or np.iscomplexobj(d)
-    x, d = _normalised(x), tapered(_normalised(d))
+    x, d = normalised(x), tapered(normalised(d))
     if not (x.any() and d.any()):
         return None
     bins = bands(min(len(x), len(d)))
@@ -109,14 +110,6 @@ def carrier_offset(x: np.ndarray, d: np.ndarray, false_alarm: float = 1e-6) -> f
     delays, rate = (len(d) - rows.shape[1], 0), false_alarm / len(rows)
     found = [match for row in rows if (match := search(row, d, delays, false_alarm=rate))]
     return max(found, key=lambda match: match.score).offset if found else None
-
-
-def _normalised(values: np.ndarray) -> np.ndarray:
-    """Without DC and at unit power, as complex64. What is not finite becomes zero."""
-    finite = np.isfinite(values)
-    values = np.where(finite, values, 0).astype(complex)
-    values = (values - values.sum() / max(finite.sum(), 1)) * finite
-    return (values / (np.sqrt(power(values).mean()) or 1)).astype(np.complex64)
 
 
 def _scan(

@@ -16,6 +16,14 @@ def power(values: np.ndarray) -> np.ndarray:
     return values.real**2 + values.imag**2 if np.iscomplexobj(values) else values**2
 
 
+def normalised(values: np.ndarray) -> np.ndarray:
+    """Without DC and at unit power, as complex64. What is not finite becomes zero."""
+    finite = np.isfinite(values)
+    values = np.where(finite, values, 0).astype(complex)
+    values = (values - values.sum() / max(finite.sum(), 1)) * finite
+    return (values / (np.sqrt(power(values).mean()) or 1)).astype(np.complex64)
+
+
 def welch(values: np.ndarray, bins: int) -> np.ndarray:
     """Welch's power spectrum of every row together, in FFT order. Its mean is the power."""
     width = min(bins, values.shape[-1])
