@@ -26,8 +26,8 @@ def test_behind_the_stock_channel_model_the_drift_may_pass_max_delay():
     assert fields["residual_power"] == pytest.approx(NOISE, rel=0.3)
     assert fields["frequency_offset"] == pytest.approx(-0.03, abs=1e-6)
     assert fields["clock_ppm"] == pytest.approx(-100, abs=0.5)
-    strongest = fields["path_delays"][np.abs(fields["path_gains"]).argmax()]
-    assert fields["delay"] + strongest == pytest.approx(-3 - 20, abs=0.6)
+    assert np.abs(fields["path_delays"] - np.abs(taps).argmax()).min() < 0.6
+    assert fields["delay"] + np.abs(taps).argmax() == pytest.approx(-3 - 20, abs=0.6)
     assert block.status() == {name: fields[name] for name in block.status()}
     np.testing.assert_array_equal(block.taps(), taps)
 

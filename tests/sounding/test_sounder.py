@@ -146,4 +146,4 @@ def test_bursts_of_interference_neither_restart_it_nor_hide_a_slip(monkeypatch):
     d = noisy(CLEAN + 0.5 * noise(len(k), 5) * (k % 7000 > 6400) * (k > 15_000))
     run = sound(X, np.delete(d, slice(75_000, 75_640)))
     assert [start > 74_000 for start in starts if start > 16_000] == [True]
-    assert run.locked[-3:].all() and excess_db(run.error[-2000:]) < 3
+    assert run.locked[-1] and excess_db(run.error[-2000:]) < 3

@@ -47,7 +47,6 @@ class ClockMeter:
 
     def catch_up(self, front: FrontEnd, clock: Rate, stop: int) -> None:
         """Make a first measurement at once, if the samples since the restart are enough."""
-        self._start = max(self._start, math.ceil(front.delay) + self._num_taps)  # x has begun
         if self._last is None and stop - self._start >= self._length:
             self.measure(front, clock, (self._start + stop) // 2)
             self.measure(front, clock, stop)

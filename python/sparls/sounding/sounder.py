@@ -96,10 +96,15 @@ class Sounder:
         wanted = self._front.needs(self._due) + self.max_delay - self._past.x.count
         if count := min(max(wanted, 0), len(x)):
             self._past.x.append(x[:count])
+        if self._train_from is not None and self._past.x.count >= self._front.needs(self.count):
+            self._train(self._train_from)
+            return count + self.push(x[count:])  # a drift that it found calls for more
         return count
 
     def room(self) -> int:
-        """How many samples of d `process` can take now. At 0 it needs more of x."""
+        """How many samples of d `process` can take now. At 0 it needs a `push`."""
+        if self._train_from is not None:
+            return 0
         lacking = self._front.needs(self._due) - self._past.x.count
         if lacking > 0 and self._front.drift:
             lacking += math.ceil(abs(self._front.drift) * _CHECK)  # the two rates differ
@@ -111,8 +116,6 @@ class Sounder:
         d is no longer than `room`. Until x has been found, the error is d.
         """
         start = self.count
-        if self._train_from is not None:
-            self._train(self._train_from)
         self._past.d.append(d)
         if self.acquired:
             found, locked = self._filter(d, error, start, stops)
@@ -251,9 +254,10 @@ class Sounder:
         now, size, loops = self.count, self.filter.num_taps, self._loops
         kept = match.delay - self._strongest if self._started else None
         loops.tune(match.offset, match.span)
-        self._started = max(since + FRAME, now - self._training)
+        delay = match.window(size, kept)
+        x_arrived = min(delay + size, now - FRAME)
+        self._started = max(since + FRAME, now - self._training, x_arrived)
         dc = _mean(self._past.d[self._started : now])
-        delay = float(match.window(size, kept))
         self._front = FrontEnd(now, delay, loops.clock.applied, 0.0, loops.carrier.applied, dc)
         self._train_from, self._trusted_until = self._started, now + _PROOF + 8 * size
         self._meter.restart(self._started)

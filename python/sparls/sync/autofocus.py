@@ -4,7 +4,7 @@
 Fading changes the paths' gains, and not their delays. So across frequency both responses are sums
 of the same few exponentials, once the slide s is taken out of the second:
 
-    H1(f) = sum_l a_l exp(-2j pi f tau_l)        H2(f) exp(2j pi f s) = sum_l b_l exp(-2j pi f tau_l)
+    H1(f) = sum_l a_l exp(-2j pi f tau_l)      H2(f) exp(2j pi f s) = sum_l b_l exp(-2j pi f tau_l)
 
 Their joint covariance C(s) across frequency then has the rank of either alone, and at any other s
 twice that. The likelihood is -K ln det C(s), for K independent stretches of the band. No path is
