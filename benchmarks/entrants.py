@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from gnuradio.sparls.filters import ALGORITHMS, make_filter
 from machine import compile_c
-from workload import Workload
+from workload import Workload, make_workload
 
 YARDSTICK = "liquid-dsp LMS"
 # The normalised step of every LMS, and liquid-dsp's default: it leaves 1.2 dB above the noise.
@@ -173,6 +173,13 @@ class Padasip(Entrant):
         for n, row in enumerate(np.lib.stride_tricks.sliding_window_view(line[1:], self.num_taps)):
             error[n] = d[n] - self._filter.predict(row)
             self._filter.adapt(d[n], row)
+
+
+def yardstick_rate(num_taps: int) -> float:
+    """Samples a second of liquid-dsp's LMS at this length, over about a tenth of a second."""
+    lms = Liquid("eqlms", make_workload(num_taps, 1, 1 << 14))
+    samples, seconds = lms.run(10_000_000 // num_taps)[:2]
+    return samples / seconds
 
 
 ENTRANTS = {

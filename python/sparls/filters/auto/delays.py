@@ -5,12 +5,12 @@ With A the paths' pulses as columns, snapshot k is ``s_k = R A g_k`` plus noise.
 ``g_k = G^-1 A^T s_k``, where ``G = A^T R A``, and the delays maximise ``sum_k w_k g_k^H G g_k``.
 
 :class:`Pursuit` admits a path where what is left of the snapshots is both more than noise and a
-peak above the diffuse floor. It then refines all delays, and drops paths that no longer show.
+peak above the diffuse floor, unless the paths would then cancel each other. It then refines all
+delays, and drops paths that no longer show.
 
 A *position* is a delay, plus the filter's length times the number of its input.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,9 +20,11 @@ from numpy.typing import NDArray
 from ...kernels.pulse import REACH, WIDTH, pulses
 from .constants import (
     CFAR_CELLS,
+    CROWDED_GAP,
     FLOOR_CELLS,
     KEEP_EVIDENCE,
     MAX_PATHS,
+    MOST_CANCELLED,
     MOVE_EVIDENCE,
     NEWTON_STEPS,
     STANDS_OUT,
@@ -30,11 +32,11 @@ from .constants import (
 from .evidence import Evidence, evidence, threshold
 
 Array = NDArray[Any]
-Floor = Callable[[Evidence, Array], Array | float]
 
 _LEAST_FLOOR = 0.1  # of the mean: a peak that is weaker than the mean is not worth a path
 
 _SLACK = 3  # samples that a delay may move in one refinement
+_CLUSTERED = 4  # by how much its neighbours raise the variance of a path's gain
 _LEAST_RIDGE = 1e-7  # on G: the snapshots come from single precision
 _QUARTILE = np.log(4 / 3)  # the lower one of the power of a Rayleigh gain, over its mean
 
@@ -95,6 +97,11 @@ class Fit:
         hessian = (schur * (self._weighted.T @ self.gains)).real
         return np.sum(self._weighted * left, axis=0).real, hessian
 
+    def cancels(self) -> bool:
+        """Whether the paths cancel each other. The powers of real ones add up to the channel's."""
+        apart = np.sum(self._weighted * self.gains).real - len(self.gains) * self.variances.sum()
+        return bool(apart > MOST_CANCELLED * self.likelihood)
+
     def as_taps(self) -> Array:
         """The pulses, as rows of all the taps."""
         rows = np.zeros((len(self.positions), self.window.data.source.size))
@@ -117,11 +124,15 @@ def _newton(fit: Fit, damping: float) -> tuple[Array, float]:
 
 
 def _on_samples(fit: Fit) -> Fit:
-    """Put each path on a sample, unless the snapshots say that it is between two."""
+    """Put each path on a sample, unless the snapshots say that it is between two.
+
+    In a cluster they say little of any one delay, so there each stays where it fits best.
+    """
     data, whole = fit.window.data, np.rint(fit.positions)
     signal = 1 - len(data.weights) / np.maximum(fit.powers()[0], len(data.weights))
     loss = data.freedom * fit.derivatives()[1].diagonal() * ((fit.positions - whole) * signal) ** 2
-    positions = np.where(loss < MOVE_EVIDENCE, whole, fit.positions)
+    is_apart = fit.variances * fit.gram.diagonal().real < _CLUSTERED
+    positions = np.where(is_apart & (loss < MOVE_EVIDENCE), whole, fit.positions)
     for i in np.flatnonzero(np.triu(positions[:, None] == positions, 1).any(axis=0)):
         positions[i] = fit.positions[i]  # two paths cannot share a sample
     return fit if np.array_equal(positions, fit.positions) else Fit(fit.window, positions)
@@ -178,8 +189,8 @@ class Found(NamedTuple):
 class Pursuit:
     """One search. It stops adding paths, and refining them, when its work is spent."""
 
-    def __init__(self, data: Evidence, ceiling: float, floor: Floor) -> None:
-        self._data, self._ceiling, self._floor = data, ceiling, floor
+    def __init__(self, data: Evidence, ceiling: float, is_crowded: bool) -> None:
+        self._data, self._ceiling, self._is_crowded = data, ceiling, is_crowded
         self._steps = NEWTON_STEPS[1]
 
     def run(self, positions: Array, needed: Array) -> Found:
@@ -192,11 +203,11 @@ class Pursuit:
                 origins = origins[kept]
             powers = leftover(self._data, fit)
             has_room = len(origins) < MAX_PATHS and admitted < MAX_PATHS // 2 and self._steps > 0
-            tap = self._candidate(powers) if has_room else None
-            if tap is None:
+            taken = fit.positions if fit else np.zeros(0)
+            tap = self._candidate(powers, taken) if has_room else None
+            if tap is None or (larger := self.refine(np.append(taken, tap))).cancels():
                 break
-            fit = self.refine(np.append(fit.positions if fit else [], tap))
-            origins = np.append(origins, -1)
+            fit, origins = larger, np.append(origins, -1)
         return Found(fit, origins, powers)
 
     def refine(self, positions: Array) -> Fit:
@@ -213,7 +224,7 @@ class Pursuit:
             self._steps -= 1
             move /= max(1, 2 * np.abs(move).max() / data.source.resolution)
             trial = Fit(fit.window, np.clip(fit.positions + move, low, high))
-            if trial.likelihood > fit.likelihood:
+            if trial.likelihood > fit.likelihood and not trial.cancels():
                 fit, damping = trial, damping / 10
             else:
                 damping = max(10 * damping, 1e-3)
@@ -222,11 +233,15 @@ class Pursuit:
                 break
         return _on_samples(fit)
 
-    def _candidate(self, powers: Array) -> int | None:
+    def _candidate(self, powers: Array, taken: Array) -> int | None:
         """The tap with the most evidence of a new path, if that passes every test."""
         data = self._data
         excess = powers - data.groups.counts
-        is_peak = excess > threshold(data.source.size, STANDS_OUT) * self._floor(data, powers)
+        floor = (local_floor if self._is_crowded else broad_floor)(data, powers)
+        is_peak = excess > threshold(data.source.size, STANDS_OUT) * floor
+        if self._is_crowded:
+            gaps = np.abs(np.arange(data.source.size)[:, None] - taken).min(axis=1, initial=np.inf)
+            is_peak &= gaps > CROWDED_GAP * data.source.resolution
         is_possible = excess < self._ceiling * data.weight
         strongest = np.where(is_peak & is_possible, powers, 0)
         scores = data.of(strongest.max(axis=1, keepdims=True))

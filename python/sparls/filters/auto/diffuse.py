@@ -34,6 +34,7 @@ from .constants import (
     GAIN_PER_BLOCK,
     LEAST_NOISE_SHARE,
     MOMENTUM_STEP,
+    MOST_DOUBT,
     MOST_MOMENTUM,
     NOISE_SMOOTHING,
     RESCALE,
@@ -233,7 +234,10 @@ def update(w: Diffuse, plan: fft.Plan, line: Line, at: int, shared: Any) -> None
     block_update.measure_noise(b, u, plan, count, smoothing, noise_share)
     if s.prior >= 0:
         _start(w, inputs, error_power / x_power, noise_share, ceiling)
-    uncertainty.rescale(u, inputs, shared.growth**count if shared.growth else 1.0, 0.0, ceiling)
+    growth = shared.growth**count if shared.growth else 1.0
+    if s.steady and not is_settled:  # the taps cannot cause much more error than there is
+        growth = min(growth, MOST_DOUBT * error_power / uncertainty.error_power(u, inputs))
+    uncertainty.rescale(u, inputs, growth, 0.0, ceiling)
     order = block_update.precondition(b, u, plan, line, count)
     keep = max(TREND_SMOOTHING, s.steady - TREND_RATE * count * s.misadjustment / size)
     factor = _test(w, line, order, count, shared.freedom, keep)

@@ -33,12 +33,13 @@ from .constants import (
     GAIN_PER_UPDATE,
     LEAST_NOISE,
     LONGEST_INTERVAL,
+    LONGEST_TURN,
     NOISE_LEAP,
     NOISE_MEMORY,
     OUTLIER,
     SPARE_ACCURACY,
 )
-from .fading import ENTRIES, MODELS, ORDER, matrix_at, put_vector, times, vector_at
+from .fading import ENTRIES, MODELS, ORDER, RATES, matrix_at, put_vector, times, vector_at
 from .regressors import Gains
 
 _HYSTERESIS = 2.3  # a little over the 2 by which a doubled interval raises the gain
@@ -234,6 +235,9 @@ def begin_interval(g: Gains, shared: Any) -> None:
     s = g.scalars[0]
     if shared.filled % TILE:  # no interval may cross from within a tile into the next
         s.interval = min(s.interval, shared.filled & -shared.filled)
+    for i in range(len(g.paths)):  # a slope holds for only so long, even where x teaches nothing
+        while s.interval * RATES[g.paths[i].model] > LONGEST_TURN:
+            s.interval //= 2
     ahead = min(max(s.lag + s.interval, 0), (1 << fading.DOUBLINGS) - 1)
     for doubling in range(fading.DOUBLINGS if len(g.paths) else 0):
         if ahead >> doubling & 1:

@@ -50,26 +50,26 @@ class Selector:
 
     def _search(self, t: State, data: Evidence) -> tuple[State, delays.Found]:
         clock, ceiling = int(t.shared["clock"][0]), t.shared["ceiling"][0]
-        later, old = (
-            clock + min(RETRY * clock, 4 * LONGEST_SPAN),
-            t.gains.paths[: t.gains.num_paths],
-        )
+        later = clock + min(RETRY * clock, 4 * LONGEST_SPAN)
+        held = t.gains.paths[: t.gains.num_paths]
+        no_paths, cells = held[:0], data.source.size / data.source.resolution
 
-        def pursue(floor: delays.Floor, paths: Array) -> delays.Found:
-            return delays.Pursuit(data, ceiling, floor).run(paths["position"], paths["needed"])
+        def pursue(start: Array, is_crowded: bool) -> delays.Found:
+            pursuit = delays.Pursuit(data, ceiling, is_crowded)
+            return pursuit.run(start["position"], start["needed"])
 
         if not self.is_crowded:
-            found = pursue(delays.broad_floor, old)
-            if len(found.origins) <= min(CROWD, data.source.size / data.source.resolution + 1):
+            found = pursue(held, is_crowded=False)
+            if len(found.origins) <= min(CROWD, cells + 1):
                 return t, found
             self.is_crowded, self._retry_at = True, later
-            return without_paths(t, self._line, is_sound=True), pursue(delays.local_floor, old[:0])
+            return without_paths(t, self._line, is_sound=True), pursue(no_paths, is_crowded=True)
         if clock >= self._retry_at and 2 * len(data.weights) >= len(t.snapshots.slots):
-            found, self._retry_at = pursue(delays.broad_floor, old[:0]), later
+            found, self._retry_at = pursue(no_paths, is_crowded=False), later
             if found.fit and diffuse_profile(data, found.leftover) is None:
                 self.is_crowded = False
                 return without_paths(t, self._line), found
-        return t, pursue(delays.local_floor, old)
+        return t, pursue(held, is_crowded=True)
 
 
 def _allow_gain_step(t: State, data: Evidence) -> bool:

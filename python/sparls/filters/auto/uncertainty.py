@@ -212,6 +212,15 @@ def match(u: Uncertainty, inputs: int, errors: Planes, share: float, ceiling: fl
 
 
 @rare_step
+def error_power(u: Uncertainty, inputs: int) -> float:
+    """How much of the error's power the taps should cause, if C is right."""
+    result = zeros(u.spectrum)
+    for i in range(0, inputs * u.bins, SINGLES):
+        result = muladd(load(u.spectrum, i), load(u.excitation, i), result)
+    return float(total(result)) / u.bins
+
+
+@rare_step
 def mean(u: Uncertainty, values: Planes, inputs: int) -> float:
     """Of a spectrum for each input, with each bin weighted by what it can teach."""
     weights = sums = zeros(values)
