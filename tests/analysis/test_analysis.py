@@ -7,6 +7,7 @@ from gnuradio.sparls.analysis import fading, statistics
 from gnuradio.sparls.analysis.band import Band
 from gnuradio.sparls.analysis.distortion import distortion_share
 from gnuradio.sparls.analysis.least_squares import Excerpts, convolve, fit
+from gnuradio.sparls.analysis.offsets import fit_offsets
 from gnuradio.sparls.analysis.paths import find_paths
 from gnuradio.sparls.analysis.window import choose_window
 from hypothesis import given
@@ -145,3 +146,12 @@ def test_two_equal_paths_decorrelate_as_a_cosine():
 def test_the_share_of_distortion_in_the_residual(term, share):
     data = excerpts(X + 0.01 * term)
     assert distortion_share(data, fit(data, range(4))) == pytest.approx(share, abs=0.03)
+
+
+def test_each_bursts_offset_is_found_through_its_multipath():
+    offsets = np.linspace(-1, 1, 8) * 1e-3
+    turns = np.exp(2j * np.pi * np.repeat(offsets, 4096) * TIMES)
+    data = excerpts((X + 0.8j * np.roll(X, 7)) * turns)
+    found, _, fitted = fit_offsets(data, offsets + 0.3 / 4096)
+    assert found == pytest.approx(offsets, abs=1e-7)  # the Cramer-Rao bound is 1.2e-8
+    assert fitted.noise_var == pytest.approx(1e-4, rel=0.1)

@@ -106,6 +106,52 @@ def test_a_short_word_in_traffic():
     assert [burst["sample"] for burst in summary["bursts"]] == [4013]
 
 
+def synchronisation_word(size):
+    """LTE's primary one, a Zadoff-Chu sequence on 62 subcarriers, with its cyclic prefix."""
+    k, lines = np.arange(63), np.zeros(size, complex)
+    lines[k - 31] = np.exp(-1j * np.pi * 29 * k * (k + 1) / 63) * (k != 31)
+    symbol = np.fft.ifft(lines) * size / 8
+    return np.append(symbol[-9 * size // 128 :], symbol)
+
+
+@pytest.mark.parametrize(("size", "subcarriers"), [(128, 2.7), (128, -0.94), (512, 1.85)])
+def test_a_zadoff_chu_word_gets_its_true_offset_in_traffic_of_any_width(size, subcarriers):
+    rng, word, starts = RNG(6), synchronisation_word(size), size * np.array([9, 40, 77])
+    sent = noise(rng, 90 * size, 0.56) * np.sqrt(size / 128)
+    inside = np.fft.ifft(np.fft.fft(sent) * (abs(np.fft.fftfreq(len(sent))) < 36 / size))
+    for start in starts:
+        sent[start:][: len(word)] += word - inside[start:][: len(word)]
+    rx = np.convolve(sent, [1, 0, 0, 0.4j], "same") + 0.1 * noise(rng, len(sent))
+    offset = subcarriers / size
+    summary = estimate_channel(word, rx * np.exp(2j * np.pi * offset * np.arange(len(rx)))).summary
+    assert summary["frequency_offset"] == pytest.approx(offset, abs=0.1 / size)
+    assert [burst["sample"] for burst in summary["bursts"]] == pytest.approx(starts - 1, abs=2)
+
+
+BARKER = np.repeat([1, 1, 1, 1, 1, -1, -1, 1, 1, -1, 1, -1, 1], 8) + 0j
+ON_OFF = np.repeat(np.append(RNG(7).integers(2, size=500), 1), 8) + 0j
+
+
+@pytest.mark.parametrize("word", [BARKER, ON_OFF], ids=["barker", "on-off"])
+def test_a_keyed_burst_between_silences(word):
+    clean = np.convolve(word, [1, 0, 0, 0.4j])
+    rx = np.pad(clean, 2000) + 0.01 * noise(RNG(8), len(clean) + 4000)
+    summary = estimate_channel(word, rx).summary
+    assert summary["residual_db"] < -34
+    assert [path["delay_samples"] for path in summary["paths"]] == pytest.approx(
+        [2000, 2003], abs=0.1
+    )
+
+
+@pytest.mark.parametrize("tones", [2, 31])
+def test_tones_at_unrelated_frequencies_in_a_room(tones):
+    rng, n = RNG(0), np.arange(20_000)
+    x = sum(np.sin(2 * np.pi * (f * n + rng.random())) for f in np.geomspace(0.002, 0.4, tones))
+    clean = np.convolve(x, room(rng, 3000)[:300])
+    rx = np.pad(clean, 2000) + 0.01 * clean.std() * rng.standard_normal(len(clean) + 4000)
+    assert estimate_channel(x, rx).summary["residual_db"] < -36
+
+
 def test_each_burst_gets_its_own_offset_and_a_partial_copy_is_none():
     rng = RNG(5)
     word, rx = noise(rng, 400, 0.8), 0.03 * noise(rng, 30_000)

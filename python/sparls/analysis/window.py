@@ -15,6 +15,8 @@ _WORTH = 0.003  # the share of the residual that a path must explain to widen th
 _FARE = 0.1  # noise variances that it must explain for each tap by which it widens it
 _SIDELOBES = 0.2  # weaker peaks than this share of the highest wait until that one is fitted
 _EDGE = 0.05  # the least energy of x at a lag, over the most, that a correlation is scaled by
+_TONAL = 30  # correlations this many times higher than a white x would give mean tones
+_PLAINLY = 0.9  # the share of the residual that twice the taps may leave, to be kept
 _ROUNDS = 24
 _GROWTH = 16  # a side grows by at least the window over this, or a long tail takes many rounds
 
@@ -78,7 +80,10 @@ def choose_window(
         energy[energy < np.maximum(_FARE * distance, worth / max(unit, 1))] = 0
         marks = energy > _SIDELOBES * energy.max()
         if not marks.any():
-            break
+            if each_row or unit < _TONAL or not (doubled := _doubled(data, result)):
+                break
+            result = doubled
+            continue
         # A periodic x correlates again at every period, so the nearest lags are tried first.
         span, nearest = len(result.lags), distance[marks].min()
         marks &= distance <= nearest + 2 * span
@@ -95,6 +100,17 @@ def choose_window(
             break
         result = wider
     return result
+
+
+def _doubled(data: Excerpts, narrow: Fit) -> Fit | None:
+    """A fit on twice the lags, if that leaves plainly less.
+
+    Tones correlate alike at every lag, so none stands out, yet each tone needs a tap or two.
+    """
+    old, span = narrow.lags, len(narrow.lags)
+    lags = range(max(old.start - span // 4, data.lags.start), min(old.stop + span, data.lags.stop))
+    wide = fit(data, lags, narrow)
+    return wide if wide.noise_var < _PLAINLY * narrow.noise_var else None
 
 
 def _helps(narrow: Fit, wide: Fit, worth: float) -> bool:

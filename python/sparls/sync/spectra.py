@@ -39,6 +39,12 @@ def colour(values: np.ndarray, bins: int | None = None) -> np.ndarray:
     return density / density.mean() if density.any() else density + 1
 
 
+def in_band(rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The density of each row where x has power: its spectrum, weighted by that of x."""
+    count = rows.shape[-1]
+    return power(fft.fft(rows)) @ regrid(colour(x, min(count, _BANDS)), count) / count**2
+
+
 def bands(count: int) -> int:
     """How many bands ``count`` samples can measure, with 32 averages in each."""
     return min(max(count // 16, 8), _BANDS)
@@ -56,6 +62,15 @@ def whiten(values: np.ndarray, density: np.ndarray) -> np.ndarray:
     size = fft.next_fast_len(length + len(density))
     gains = regrid(density**-0.5, size).astype(np.float32)
     return fft.ifft(fft.fft(values, size) * gains, overwrite_x=True)[..., :length]
+
+
+def flattened(values: np.ndarray, x_colour: np.ndarray, max_offset: float = 0.0) -> np.ndarray:
+    """Whiten a signal in the band of x, moved by up to an offset, and suppress the rest of it."""
+    bins, own = len(x_colour), colour(values, len(x_colour))
+    reach = round(max_offset * bins)
+    band = np.max([np.roll(x_colour, k) for k in range(-reach, reach + 1)], axis=0) + 1e-9
+    skirt = FLOOR * np.mean(x_colour**2)  # under the level at which the power of x lies
+    return whiten(values, (own + FLOOR * np.mean(own * x_colour) + 1e-9) * (1 + skirt / band))
 
 
 def tapered(values: np.ndarray) -> np.ndarray:

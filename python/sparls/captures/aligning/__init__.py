@@ -125,6 +125,8 @@ def _matches(cleaned: Cleaned, near: int, progress: Progress) -> Iterator[Follow
         if chirps.is_chirp(view, kind.period):
             match = chirps.refined(view, side, match, kind.period)
             kind = kind._replace(block=max(kind.block, round(kind.period)))
+        elif kind.is_word and rx.is_complex:
+            match = chirps.resolved(view, side, match)
         followed = follow(view, side, kind, match, progress)
         if not guessed or len(followed.lost) <= len(followed.locked) / 4:
             yield followed
@@ -194,9 +196,10 @@ def _summarise(alignment: Alignment, followed: Followed, has_dc: bool) -> None:
     for role, signal in (("REF", ref), ("RX", rx)):
         alignment.warnings += signal.notes(role)
     if chirps.is_ambiguous(alignment):
+        lines = f" by a multiple of {1 / alignment.period:.3g} cycles a sample"
         alignment.warnings.append(
-            "with this REF a carrier offset looks like a delay: the offset may be wrong by a "
-            f"multiple of {1 / alignment.period:.3g} cycles a sample, which moves all paths alike"
+            "with this REF a carrier offset looks like a delay: the offset may be wrong"
+            f"{lines * math.isfinite(alignment.period)}, which moves all paths alike"
         )
     first, last = alignment.segments[0].start, alignment.segments[-1].stop
     lost = np.count_nonzero((followed.lost > first) & (followed.lost < last))

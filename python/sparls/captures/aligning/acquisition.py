@@ -175,6 +175,14 @@ def _confirm(ref: Signal, rx: Signal, kind: Reference, proposed: Match, near: in
     """Search all offsets around a proposed delay, with as long a probe as REF and the SNR need."""
     first, last = overlap(ref, rx, proposed.delay)
     middle, delay, found = proposed.start + proposed.count // 2, proposed.delay, None
+
+    def with_all_of_ref() -> Match | None:
+        count = int(min(ref.length, _WHOLE))
+        attempt = _Attempt(True, ref.loud(count), count, (delay - count, delay + count), MAX_OFFSET)
+        return _try(ref, rx, attempt, near)
+
+    if kind.is_word:  # at a wrong offset, a chirp is proposed as much as its length away
+        return with_all_of_ref()
     for count, reach in ((_SHORT, _AROUND), (_LONG, _AROUND // 8)):
         count = max(min(max(count, kind.block), last - first, LONGEST), 0)
         start = max(min(middle - count // 2, last - count), first)
@@ -183,8 +191,6 @@ def _confirm(ref: Signal, rx: Signal, kind: Reference, proposed: Match, near: in
         if (found and found.explained >= _CONVINCING / 4) or count >= last - first:
             break
     if found and kind.self_similar:  # only all of REF tells its equal parts apart
-        count = int(min(ref.length, _WHOLE))
-        attempt = _Attempt(True, ref.loud(count), count, (delay - count, delay + count), MAX_OFFSET)
-        whole = _try(ref, rx, attempt, near)
+        whole = with_all_of_ref()
         return whole if whole and whole.explained > found.explained / 4 else found
     return found

@@ -1,8 +1,9 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The carrier offset of a repeated chirp, which a stretch shorter than its period takes for delay.
+"""The carrier offset of a chirp or a Zadoff-Chu sequence, which a correlation takes for delay.
 
-From one period to the next the phase gives the offset, but for whole spectral lines. Those show
-only where the chirp starts over. A Zadoff-Chu sequence has no such place.
+If it repeats, the phase from one period to the next gives the offset, but for whole spectral lines.
+Those show only where a chirp starts over. If it is one short word, they show at its ends and at the
+edges of its band: too little for a correlation's peak, but plainly in a least-squares residual.
 """
 
 from dataclasses import replace
@@ -10,9 +11,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
+from ...analysis.least_squares import Excerpts
+from ...analysis.offsets import fit_offsets
+from ...sync.ambiguity import Ambiguity
 from ...sync.oscillator import phasor
 from ...sync.search import MAX_OFFSET
-from ...sync.spectra import power
+from ...sync.spectra import bands, colour, flattened, in_band, power
 from ..cleaning import Signal
 from .acquisition import Match
 from .alignment import Alignment, overlap
@@ -21,12 +25,18 @@ from .alignment import Alignment, overlap
 _LONGEST = 1 << 17
 # How well REF, moved by one spectral line, must match itself at some delay.
 _ALIKE = 0.7
+# The most that a chirp's peak power exceeds its mean by, with a taper and some silence.
+_CREST = 10
 # The periods that the phase is measured over, and the offsets that are tried at once.
 _PERIODS, _TRIED = 8, 32
 # The lags that may explain a period; many more would explain the wrong offsets too.
 _LAGS = 64
 # Offsets are equally good within this share of the residual, plus the noise of so many lines.
 _TIE, _TIE_LINES = 0.005, 16
+# Of a word: the offsets that are fitted, smallest first, and the least score of one over the best.
+_RIVALS, _RIVAL = 32, 0.25
+# The share of the match's residual that a rival must leave to replace it.
+_BETTER = 0.85
 
 
 def is_chirp(ref: Signal, period: float) -> bool:
@@ -39,6 +49,12 @@ def is_ambiguous(alignment: Alignment) -> bool:
     if not alignment.frequency_offset:  # One clock, which is the likeliest by far.
         return False
     period = alignment.period
+    if np.isinf(period):
+        ref, (first, last) = alignment.ref, alignment.ref.active
+        if not is_chirp(ref, last - first):
+            return False
+        powers = power(ref.read(first, last - first))
+        return bool(powers.max() < _CREST * powers.mean())  # One loud moment is no chirp.
     tie = (_TIE + _TIE_LINES / period) * alignment.noise_var + 0.1 / period
     return 1 - _likeness(alignment.ref, period) ** 2 < tie
 
@@ -96,3 +112,30 @@ def refined(ref: Signal, rx: Signal, match: Match, period: float) -> Match:
         best, reach = int(good[np.argmin(np.abs(good + fraction))]), stride - 1
     delay = match.delay + explain(best)[1]
     return replace(match, start=start, delay=delay, offset=(best + fraction) / count)
+
+
+def resolved(ref: Signal, rx: Signal, match: Match) -> Match:
+    """Return the peak of a word's cross-ambiguity function at which a response fits best."""
+    count = int(ref.length)
+    x, d = ref.read(0, count), rx.read(match.delay - count, 3 * count)
+    own = colour(x, bands(count))
+    surface = Ambiguity(flattened(x, own), flattened(d, own, MAX_OFFSET), 0, 2 * count)
+    scores, offsets = surface.envelope(MAX_OFFSET)
+    tall = np.argsort(-scores)[: np.count_nonzero(scores > _RIVAL * scores.max())]
+    lines, first = np.unique(np.rint((offsets[tall] - match.offset) * count), return_index=True)
+    rivals = tall[first[lines != 0]]  # the best lag at each other spectral line
+    rivals = rivals[np.argsort(np.abs(offsets[rivals]))[:_RIVALS]]
+    if not len(rivals):
+        return match
+    places, offsets = np.append(count, rivals), np.append(match.offset, offsets[rivals])
+    lags = range(-(count // 16), count // 8)
+    inner = np.arange(lags[-1], count + lags[0])  # the samples that the word alone explains
+    rows = d[places[:, None] + inner]
+    data = Excerpts(np.tile(x, (len(rows), 1)), rows, np.ones(rows.shape, bool), lags)
+    offsets, turned, found = fit_offsets(data, offsets)
+    left = in_band(found.residual, x) / (in_band(turned.d, x) + 1e-30)
+    best = int(left.argmin())
+    if left[best] >= _BETTER * left[0]:
+        return match
+    delay = match.delay - count + int(places[best])
+    return replace(match, start=max(delay, 0), delay=delay, offset=float(offsets[best]))

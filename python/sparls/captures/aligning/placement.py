@@ -13,6 +13,7 @@ from .alignment import Alignment, Sample, overlap
 _ROOMY = 256  # a search for paths over fewer lags, if the window fills it, gets a warning
 _LOOKED_AT = 256  # samples of RX beyond each end of REF that show whether anything else is sent
 _QUIET = 0.01  # the share of the signal's power below which nothing is
+_LEAST = 32  # samples that a segment keeps when its end is moved
 _ASSUMED = range(-SPARE - 4, 256)  # the window, until it is known
 
 
@@ -20,7 +21,8 @@ def limits(alignment: Alignment, lags: range = _ASSUMED) -> tuple[int, int]:
     """The samples of RX that REF alone explains through these lags.
 
     Where RX is quiet beyond REF, the channel's whole response counts. Elsewhere the samples are
-    left out that also hear what was sent before or after.
+    left out that also hear what was sent before or after. So they are if REF has a large
+    mean, as on-off keying does: that is taken for DC, which has no start and no end.
     """
     ref, rx = alignment.ref, alignment.rx
     first, last = alignment.segments[0], alignment.segments[-1]
@@ -28,6 +30,8 @@ def limits(alignment: Alignment, lags: range = _ASSUMED) -> tuple[int, int]:
     blocks = rx.levels.powers[first.start // rx.levels.size : last.stop // rx.levels.size + 1]
 
     def is_quiet(start: int) -> bool:
+        if abs(ref.levels.mean / ref.rms) ** 2 > _QUIET:
+            return False
         values = rx.read(start, _LOOKED_AT)[max(-start, 0) : max(int(rx.length) - start, 0)]
         return len(values) >= 16 and values.var() < _QUIET * blocks.mean()
 
@@ -45,9 +49,9 @@ def _set_extent(alignment: Alignment) -> None:
     first, last = alignment.segments[0], alignment.segments[-1]
     assumed, (low, high) = limits(alignment), limits(alignment, alignment.window)
     if first.start <= assumed[0] + SPARE:
-        first.start = min(low, (first.start + first.stop) // 2)
+        first.start = min(low, first.stop - min(first.length // 2, _LEAST))
     if last.stop >= assumed[1] - SPARE:
-        last.stop = max(high, (last.start + last.stop) // 2)
+        last.stop = max(high, last.start + min(last.length // 2, _LEAST))
 
 
 def set_window(

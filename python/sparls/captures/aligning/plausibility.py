@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from ...analysis.least_squares import Fit, convolve, fit
-from ...sync.spectra import power, welch
+from ...sync.spectra import colour, in_band, power, welch
 from ..cleaning import Signal
 from .alignment import Alignment, Sample
 from .following import Followed
 
-_PLAIN = 0.5  # a response that leaves less than this share of RX is no chance
+_PLAIN = 0.5  # a response that leaves less than this share of RX is no chance,
+_EVIDENCE = 60  # if its log-likelihood ratio, -ln(share) for each independent sample, passes this
 _PREDICTS = 40  # by how much a prediction must beat chance; the search picked the luckiest match
 _BLOCKS = 6  # that must match at one delay, if no fixed response predicts anything
 _FEWEST = 32  # a REF whose power is in fewer samples than this matches any click
@@ -26,7 +27,11 @@ def is_related(followed: Followed, data: Sample, found: Fit) -> bool:
     is not enough. A true match holds beyond the place where it was found.
     """
     alignment, locked, lost = followed.alignment, followed.locked, followed.lost
-    if found.noise_var < _PLAIN * power(data.d[data.mask]).mean():
+    left, x = found.noise_var / (power(data.d[data.mask]).mean() + 1e-30), data.input(range(1))
+    if not len(locked):  # a word may lie beside other traffic
+        left = min(left, _left_in_band(data, found))
+    independent = data.mask.sum() / np.mean(colour(x) ** 2)
+    if left < min(_PLAIN, np.exp(-_EVIDENCE / independent)):
         return True
     missed = np.count_nonzero((lost > locked.min(initial=1 << 62)) & (lost < locked.max(initial=0)))
     if len(locked) >= max(_BLOCKS * len(alignment.segments), 2 * missed):
@@ -37,6 +42,13 @@ def is_related(followed: Followed, data: Sample, found: Fit) -> bool:
     y = convolve(other.input(found.lags), fit(own, found.lags).h) * other.mask
     chance = np.mean(welch(y, 256) * welch(other.d, 256)) * y.size
     return bool(abs(np.vdot(y, other.d)) ** 2 > _PREDICTS * chance)
+
+
+def _left_in_band(data: Sample, found: Fit) -> float:
+    """The share of RX that a response leaves where REF has power, allowing for its taps."""
+    x, samples = data.input(range(1)), data.mask.sum()
+    left, heard = (in_band(rows[data.mask], x) for rows in (found.residual, data.d))
+    return float(left / (heard + 1e-30) * samples / max(samples - len(found.lags), 1))
 
 
 def unrelated(ref: Signal, rx: Signal) -> ValueError:

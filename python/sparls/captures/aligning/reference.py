@@ -14,6 +14,7 @@ from ..cleaning import Signal
 from ..streaming import chunks
 
 LONGEST = 1 << 21  # samples that are ever correlated at once
+_WORD = 4096  # samples; a search of all delays and offsets around a word costs its square
 _FRAME, _FRAMES = 512, 64  # the shortest block, and how many from all over REF give its bandwidth
 # A block shows the delay if it has most of REF's bandwidth; or, as speech does, a fair share of the
 # band in a place that the other blocks share.
@@ -27,6 +28,7 @@ class Reference(NamedTuple):
     block: int  # the samples that it takes to show a delay: many for a sweep
     period: float  # after which it repeats, or infinite
     self_similar: bool  # a part of it matches at several delays, as of a multitone
+    is_word: bool = False  # it is sent once, and short enough to be searched for whole
 
 
 def describe(ref: Signal) -> Reference:
@@ -54,7 +56,7 @@ def describe(ref: Signal) -> Reference:
         return Reference(bandwidth, block, _loop_period(replace(ref, step=1.0)) / ref.step, False)
     lag, likeness = _repetition(ref)
     period = lag if likeness > _PERIODIC else math.inf
-    return Reference(bandwidth, block, period, likeness > _SELF_SIMILAR)
+    return Reference(bandwidth, block, period, likeness > _SELF_SIMILAR, ref.length <= _WORD)
 
 
 def _repetition(ref: Signal) -> tuple[int, float]:

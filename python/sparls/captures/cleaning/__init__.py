@@ -16,6 +16,7 @@ from .outliers import find_outliers
 from .signal import Signal
 
 _HIDING = 4  # times the signal's large values; a smaller decay may be part of the signal
+_LOBE = 8  # spectral lines on each side of a tone that a Blackman window spreads it over
 SHORTEST = 64  # fewer samples cannot show that two files are related
 
 
@@ -82,7 +83,9 @@ def _is_tone(signal: Signal) -> bool:
     count = int(min(signal.length, 1 << 14))
     first, last = signal.active
     for start in {signal.loud(count), first, max(last - count, 0)}:
-        lines = np.sort(power(fft.fft(signal.read(start, count) * np.blackman(count))))
-        if count < 256 or lines[:-16].sum() > 1e-4 * lines.sum():
+        lines = power(fft.fft(signal.read(start, count) * np.blackman(count)))
+        lines = lines if signal.capture.is_complex else lines[: count // 2 + 1]
+        beside = np.roll(lines, _LOBE - int(lines.argmax()))[2 * _LOBE + 1 :]
+        if count < 256 or beside.sum() > 1e-4 * lines.sum():
             return False
     return True

@@ -38,7 +38,7 @@ def measured(signal: Signal, progress: Progress, label: str) -> Signal:
     powers = powers if powers.any() else powers + 1
     # Padding is flat, at zero or at the DC. A long chip of a code is flat too, but elsewhere.
     flat = sums / np.maximum(counts, 1)
-    apart = np.minimum(power(flat), power(flat + centre)) > 0.01 * variance
+    apart = np.minimum(power(flat - shift), power(flat + centre)) > 0.01 * variance
     sent = np.flatnonzero(apart | (powers >= _PADDING * powers.max()))
     ends = np.append(size * np.array([sent[0], sent[-1] + 1]), signal.outliers)
     longer = np.add.reduceat(sums - shift * counts, np.arange(0, len(sums), len(sums) // 256 + 1))

@@ -20,6 +20,7 @@ from .filtering import Fixed, Run, run_filter
 _TO_CONVERGE = 16  # samples a tap, below which an adaptive filter has no time to settle
 _BATCH_LEAD = 1.26  # 1 dB: by how much one fixed response must beat the filter to stand in for it
 _STILL = 2  # a channel is still if that response leaves at most this many times the filter's error
+_EMPTY = 0.01  # of the mean density of REF; a band below that is not measured
 _BATCH_EXCERPTS = 128  # at the most, for a response that is reported
 
 
@@ -89,7 +90,9 @@ def _run_batch(
     data, lags = alignment.sample(start.lags, _BATCH_EXCERPTS), start.lags
     found, x = fit(data, lags, start), data.input(range(1)) * data.mask
     late = welch(x[len(x) // 2 :], 256) * (1 - len(x) // 2 / len(x))
-    share = np.mean(late / (welch(x, 256) + 1e-9)) if len(x) > 3 else 0.5
+    whole = welch(x, 256)
+    empty = _EMPTY * whole.mean() + 1e-30  # the halves share alike what neither measures
+    share = np.mean((late + empty / 2) / (whole + empty)) if len(x) > 3 else 0.5
     hidden = min(2 * share * len(lags) / alignment.length, 0.75)
     early = fit(data.rows(np.s_[: len(data.d) // 2]), lags).h[0] if hold else None
     run = run_filter(alignment, Fixed(found.h[0], early), errors, progress)

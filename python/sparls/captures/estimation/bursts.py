@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...analysis.least_squares import Excerpts, fit
+from ...analysis.least_squares import Excerpts
+from ...analysis.offsets import fit_offsets
 from ...sync.ambiguity import Ambiguity, threshold
-from ...sync.oscillator import mix, phasor
+from ...sync.oscillator import mix
 from ...sync.search import MAX_OFFSET
-from ...sync.spectra import FLOOR, bands, colour, power, shared_colour, whiten
+from ...sync.spectra import bands, colour, flattened, power
 from ..aligning import Alignment
 from ..streaming import Progress, chunks
 
@@ -18,7 +19,7 @@ _LONGEST = 1 << 20  # samples of REF
 _EFFORT = 3e7  # cells of the search in all; a long RX is searched only near the first's offset
 _FALSE_ALARM = 1e-6  # in the whole of RX
 _BATCH = 1 << 18  # samples searched, or fitted, at once
-_STEPS = 4  # of Newton's method for the offset
+_APART = 0.97  # lengths of REF between two bursts; its cyclic prefix matches again at 0.93 or less
 _CLEAN = 0.25  # a copy of REF leaves less than this share of RX,
 _NOISY = 4  # or else at most this many times what the better copies leave: the receiver's noise
 
@@ -43,7 +44,7 @@ def find_bursts(alignment: Alignment, progress: Progress) -> list[Burst]:
         progress("bursts", (at + step) / len(starts))
     # Traffic that only resembles REF, as Wi-Fi's later training does, leaves more than noise.
     left = [burst.gain * burst.residual / max(1 - burst.residual, 1e-3) for burst in bursts]
-    most = _NOISY * np.quantile(left or [0], 0.25)
+    most = _NOISY * sorted(left or [0])[len(left) // 4]
     return [b for b, rest in zip(bursts, left, strict=True) if b.residual < _CLEAN or rest <= most]
 
 
@@ -56,19 +57,18 @@ def _detect(
     reach = float(np.clip(affordable, 0.5 / count, MAX_OFFSET)) * rx.is_complex
     level = threshold(_FALSE_ALARM, rx.length * (3 * count * reach + 1))
     own = colour(x, bands(count))
-    probe = whiten(x, own + FLOOR)
+    probe = flattened(x, own)
     peaks: list[tuple[float, int, float]] = []  # the score, the sample and the offset
     for start, stop in chunks(0, int(rx.length) - count + 1, max(_BATCH // 4, 2 * count)):
         d = rx.read(start, stop - start + count - 1)
-        d = mix(d, -centre) if centre else d
-        d = whiten(d, shared_colour(own, colour(d, len(own))))
+        d = flattened(mix(d, -centre) if centre else d, own, reach)
         scores, offsets = Ambiguity(probe, d, 0, stop - start).envelope(reach)
         is_peak = (scores >= np.roll(scores, 1)) & (scores >= np.roll(scores, -1))
         tall = np.flatnonzero(is_peak & (scores > level)).tolist()
         peaks += [(float(scores[k]), start + k, centre + float(offsets[k])) for k in tall]
         progress("bursts", stop / rx.length)
     kept: dict[int, tuple[int, float]] = {}  # by the slot, a little shorter than a burst
-    slot = int(0.9 * count)
+    slot = int(_APART * count)
     for _, at, offset in sorted(peaks, reverse=True):
         rivals = (kept.get(at // slot + k) for k in (-1, 0, 1))
         if not any(rival and abs(rival[0] - at) < slot for rival in rivals):
@@ -87,18 +87,11 @@ def _estimate(alignment: Alignment, samples: np.ndarray, offsets: np.ndarray) ->
     x = ref.read((start - lags[-1]) * step, count + len(lags) - 1, step)
     mask = ~np.array([rx.invalid(at + start, count) for at in samples])
     d = np.array([rx.read(at + start, count) for at in samples]) * mask
-    x, found, times = np.tile(x, (len(d), 1)), None, np.arange(count) - count / 2
-    for _ in range(_STEPS if rx.is_complex else 1):
-        turned = d * phasor(-np.outer(offsets, times)) if rx.is_complex else d
-        found = fit(Excerpts(x, turned, mask, lags), lags, found, each_row=True)
-        y = turned - found.residual
-        energy = power(y) + 1e-30
-        arms = times - (energy @ times / energy.sum(axis=1))[:, None]
-        gradient = (arms * (found.residual * y.conj()).imag).sum(axis=1)
-        offsets = offsets + gradient / (2 * np.pi * (arms**2 * energy).sum(axis=1))
-    assert found is not None
+    offsets, turned, found = fit_offsets(Excerpts(np.tile(x, (len(d), 1)), d, mask, lags), offsets)
     allowance = count / max(count - len(lags), count / 4)
     residuals = allowance * power(found.residual).sum(axis=1) / (power(d).sum(axis=1) + 1e-30)
-    gains = energy.mean(axis=1) / power(x[0]).mean() * (rx.rms / ref.rms) ** 2
+    gains = (
+        power(turned.d - found.residual).mean(axis=1) / power(x).mean() * (rx.rms / ref.rms) ** 2
+    )
     columns = (values.tolist() for values in (samples, offsets, residuals, gains))
     return [Burst(*values) for values in zip(*columns, strict=True)]
