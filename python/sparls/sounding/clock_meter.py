@@ -7,7 +7,6 @@ its own taps show so small a slide only late. So short stretches are fitted by l
     drift = (slide between two fits + delay that the resampler added) / samples between them
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +15,12 @@ from ..analysis.least_squares import Excerpts, fit
 from ..sync.acquisition import Acquisition
 from ..sync.autofocus import autofocus
 from ..sync.drift_tracker import Rate
+from ..sync.follower import MAX_DRIFT
 from ..sync.spectra import normalised, power, welch
 from .front_end import FrontEnd
 
 _GROWTH = 4  # of each interval over the last: time against the slide that builds up in one
 _LONGEST = 1 << 20  # samples between fits
-_SIGMAS = 6.0  # of the drift, that the search covers
 _WIDEST = 8.0  # samples of slide either way: a wider search would pair the wrong paths
 _BANDS = 32  # in the spectrum of x, which only has to show where there is power
 
@@ -59,9 +58,9 @@ class ClockMeter:
         self.due = stop + min(max(_GROWTH * span, self._length), _LONGEST)
         if before is None:
             return
-        added, reach = after.delay - before.delay, _SIGMAS * math.sqrt(clock.variance) * span
+        added, reach = after.delay - before.delay, min(2 * MAX_DRIFT * span, _WIDEST)
         expected = clock.value * span - added
-        slide = autofocus(before.taps, after.taps, after.density, expected, min(reach, _WIDEST))
+        slide = autofocus(before.taps, after.taps, after.density, expected, reach)
         if slide:
             clock.update((slide.value + added) / span, slide.variance / span**2, 0)
 

@@ -36,7 +36,7 @@ _TRAINING = 1 << 12  # past samples on which a filter is trained, and 8 more for
 _DC_MEMORY = 1 << 18  # samples: a DC that wanders against the noise of its estimate
 _DC_STEP = threshold(1e-6, 1)  # a mean error with this score is a new DC, and is taken whole
 _SURVEY = 1 << 20  # the most samples between looks for a path outside the window
-_CREEP = 1.25  # a slow rise of the error that brings that look forward: its scatter against time
+_CREEP = 1.25  # a slow rise of the error that brings forward that look, and one at the drift
 _NEW_CLOCK = 1e-5  # a correction after which the filter starts afresh, as its paths are smeared
 _PROOF = 1 << 15  # samples that a new estimate has, with 8 more for each tap, to be confirmed
 _PATH_RANGE = 1e-4  # taps below this share of the strongest do not count in placing the window
@@ -219,22 +219,30 @@ class Sounder:
         variance = count * self._lock.error_power * self._dc_colour  # of the error's sum
         stepped = abs(self._error_sum) ** 2 > _DC_STEP * variance
         front.dc += self._error_sum / (count if stepped else min(now - self._started, _DC_MEMORY))
-        if self._lock.error_power > _CREEP * self._least_error:
+        if has_crept := self._lock.error_power > _CREEP * self._least_error:
             self._monitor.hurry()
             self._least_error = math.inf
         self._least_error = min(self._least_error, self._lock.error_power)
         if self._missed:
             self._take_in(self._missed)
-        if self._train_from is None and now - self._compared >= loops.interval:
-            taps = self.filter.taps
-            if loops.update(taps, now - self._compared, self._lock.noise_ratio):
-                self._meter.restart(now)
-            elif now >= self._meter.due:
-                self._meter.measure(front, loops.clock, now)
-            if abs(loops.clock.applied - front.drift) > _NEW_CLOCK:
-                self._train_from = max(self._started, now - self._training)
-            front.retune(now, loops.carrier.applied, loops.clock.applied)
-            self._compared, self._strongest = now, int(np.abs(taps).argmax())
+        if not loops.can_follow(self.filter.frequency_offset):  # the filter has found a retune
+            self._search_again(now - RETRY)
+        elif self._train_from is None and (has_crept or now - self._compared >= loops.interval):
+            self._follow_drift(now, has_crept)
+
+    def _follow_drift(self, now: int, in_doubt: bool) -> None:
+        """Correct the oscillator and the resampler."""
+        front, loops, taps = self._front, self._loops, self.filter.taps
+        recent = max(self._started, now - self._training)
+        if loops.update(taps, now - self._compared, self._lock.noise_ratio) or in_doubt:
+            self._meter.restart(recent)
+            self._meter.catch_up(front, loops.clock, now)
+        elif now >= self._meter.due:
+            self._meter.measure(front, loops.clock, now)
+        if abs(loops.clock.applied - front.drift) > _NEW_CLOCK:
+            self._train_from = recent
+        front.retune(now, loops.carrier.applied, loops.clock.applied)
+        self._compared, self._strongest = now, int(np.abs(taps).argmax())
 
     def _take_in(self, missed: MissedPaths) -> None:
         """Move the window, if it can hold both the paths that it has and those that it misses."""

@@ -26,6 +26,7 @@ SHORTEST, LONGEST = 1 << 9, 1 << 16  # samples between measurements: pull-in ran
 _WANDER = 1e-16 / LONGEST  # a rate's variance grows by this a sample: 0.01 ppm in LONGEST
 _JUMP = 6.0  # standard deviations at which a measurement shows that the rate has changed
 _REAL, _DOUBTFUL = 4.0, 2.0  # and those at which a rate is corrected, and no longer corrected
+_MOST_TURN = 0.25  # cycles between two estimates: half a cycle would be ambiguous
 _CALM = 0.02  # below this misfit, the channel is still enough for a longer interval
 _DECORRELATED = 0.5  # above this misfit, two estimates have too little in common to compare
 _SETTLED = 1 << 15  # samples after which short measurements are made only this often, to save time
@@ -180,12 +181,22 @@ class DriftTracker:
         """Say that the next estimate cannot be compared with the last."""
         self._response, self.interval, self._span = None, SHORTEST, SHORTEST
 
+    def can_follow(self, offset: float) -> bool:
+        """Take a rough value of the carrier offset that is left, and say if it is within range.
+
+        Two estimates show no whole turn between them, so this may shorten their interval.
+        """
+        if abs(offset) * self._span > _MOST_TURN:
+            self.interrupt()
+        return abs(offset) * SHORTEST <= _MOST_TURN
+
     def update(self, taps: np.ndarray, span: int, noise_ratio: float) -> bool:
         """Take the taps ``span`` samples after the last, and the noise-to-signal ratio.
 
         Return whether the clock's drift has jumped.
         """
-        before, after, profiles = self._response, self._weighted(taps), self._profiles
+        before, after = self._response, self._weighted(taps)
+        profiles, last_span = self._profiles, self._span
         self._profiles.advance(span, self.clock.applied)
         motion = None if before is None else measure_motion(before, after, self._frequencies)
         if motion:
@@ -193,7 +204,8 @@ class DriftTracker:
         if self._bandwidth:
             self._profiles.update(after, self.clock, self._bandwidth)
         rest = _LONG_REST if self.clock.variance < _KNOWN**2 else _SETTLED
-        rests = motion and self._profiles.age > _SETTLED and 2 * self._span < rest
+        is_steady = motion and self._profiles.age > _SETTLED and self._span <= last_span
+        rests = is_steady and 2 * self._span < rest
         self._response, self.interval = (None, rest) if rests else (after, self._span)
         return self._profiles is not profiles
 
