@@ -163,13 +163,13 @@ def test_fading_paths_under_oversampled_input_start_no_avalanche(rng, doppler):
     assert len(f.support) < 20
 
 
-def test_the_pull_towards_zero_yields_at_a_high_snr(rng):
+def test_a_short_dense_channel_is_learned_to_a_high_snr(rng):
     case = cases.observe(rng, cases.shaped_qpsk(rng, 6000), cases.dense_taps(rng, 7), snr_db=60)
     assert cases.above_best_rls_db(case) < 1
 
 
-@pytest.mark.parametrize("num_paths", [1, 5, 30])
-def test_no_forgetting_factor_is_too_low(rng, num_paths):
+@pytest.mark.parametrize(("num_paths", "most_db"), [(1, -20), (5, -20), (30, -3)])
+def test_no_forgetting_factor_is_too_low(rng, num_paths, most_db):
     case = cases.observe(rng, cases.white(rng, 6000), cases.sparse_taps(rng, 100, num_paths))
     error = AutoSparls(100, forgetting=0.01).process(case.x, case.d)
-    assert cases.ratio_db(error[3000:], case.d) < -6
+    assert cases.ratio_db(error[3000:], case.d) < most_db

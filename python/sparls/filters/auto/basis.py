@@ -3,9 +3,10 @@
 
 With ``u = scale x[n - lag]`` and ``v = scale x[n - envelope_lag]``, each is::
 
-    u^direct conj(u)^mirrored |v|^envelope - linear u - mean
+    (u^direct conj(u)^mirrored |v|^envelope - linear u) / scale - mean
 
-The last two parts make it uncorrelated with x and a constant, so the taps stay the linear part.
+``linear`` and ``mean`` make it uncorrelated with x and a constant, so the taps stay the
+linear part.
 """
 
 from typing import Any
@@ -40,13 +41,13 @@ def fill(bases: Array, line: Line, at: int, count: int) -> None:
                 value = value * (u if k < b.direct else conj(u))
             for _ in range(b.envelope):
                 value = value * envelope
-            value = like(line.x, muladd(u, -b.linear, value) - b.mean)
+            value = like(line.x, muladd(u, -b.linear, value) * (1 / b.scale) - b.mean)
             put(line.x, target, splice(value, load(line.x, target), count - j))
 
 
 def evaluate(b: Any, x: Array) -> tuple[Array, Array]:
-    """The plain twin of :func:`fill`, on one input: the function, and u."""
+    """The plain twin of :func:`fill`, on one input: the function, and x at its lag."""
     u, v = (np.roll(x, b[lag]) * np.float32(b["scale"]) for lag in ("lag", "envelope_lag"))
     value = u ** int(b["direct"]) * u.conj() ** int(b["mirrored"]) * np.abs(v) ** int(b["envelope"])
-    offset = b["linear"] * u + b["mean"]
-    return (value - (offset if np.iscomplexobj(x) else offset.real)).astype(x.dtype), u
+    value = (value - b["linear"] * u) / b["scale"] - b["mean"]
+    return (value if np.iscomplexobj(x) else value.real).astype(x.dtype), np.roll(x, b["lag"])

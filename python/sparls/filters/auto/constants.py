@@ -8,13 +8,17 @@ KEEP_EVIDENCE = 3.0  # the log-likelihood ratio below which a path goes: a fade 
 MOVE_EVIDENCE = 7.0  # that at which a delay moves, or a gain has jumped: jitter against bias
 STANDS_OUT = 0.01  # the chance that a peak of the diffuse part passes for a path
 MAX_PATHS = 32  # work grows with the cube; what is left over goes to the diffuse part
-CROWD = 20  # more than this, and only those that stand out stay: speed against fast fading
+CROWD = (10, 20)  # with more, by the length, only those that stand out stay: speed against fading
 CROWDED_GAP = 1.5  # resolution cells between those: wild gains against fast fading
 MOST_CANCELLED = 2.0  # the paths' own powers over that of their sum: close paths against wild gains
 CFAR_CELLS = 11  # on each side of a path, to say what it must stand out from
 FLOOR_CELLS = 32  # the fewest resolution cells that measure the diffuse floor round a delay
 NEWTON_STEPS = (12, 48)  # the most in one refinement and in one search: time against a finished fit
-RETRY = 16  # a crowded channel is searched anew at this many times the age: time against a change
+TANGLED = 30  # neighbours that raise the variance of a gain this much are likely to be ghosts
+RETRY = (
+    2,
+    16,
+)  # then, and if crowded, search anew after this many times the age: time against ghosts
 LEARNING = 32  # samples a tap that the diffuse part gets to prove itself: work against weak tails
 CROWDED_WAIT = 1 << 16  # the most between its searches, which the diffuse part does not need
 
@@ -85,7 +89,7 @@ EMPTY_TAP = 4.0  # a tap with this little power, over its variance, is tracked h
 PROFILE_CELLS = 16  # the detail of the learned profile, along the filter and across the band
 CEILING = 4.0  # on the channel's power gain, relative to d's over x's: hum against a weak start
 LEVEL_MEMORY = 1 << 16  # of those powers: the longest pause against a step in gain
-STEP_EVIDENCE, STEP_COLOUR = 50.0, 32.0  # a higher gain is real if this sure, in noise this wide
+STEP_EVIDENCE, STEP_COLOUR = 30.0, 32.0  # a higher gain is real if this sure, in noise this wide
 
 # Changes in the error's level.
 CHANGE_WINDOWS = (32, 512, 8192)  # a leap shows in the first, and a weak new path in the last

@@ -36,7 +36,7 @@ Array = NDArray[Any]
 _LEAST_FLOOR = 0.1  # of the mean: a peak that is weaker than the mean is not worth a path
 
 _SLACK = 3  # samples that a delay may move in one refinement
-_CLUSTERED = 4  # by how much its neighbours raise the variance of a path's gain
+_CLUSTERED = 4  # the inflation from which a path is part of a cluster
 _LEAST_RIDGE = 1e-7  # on G: the snapshots come from single precision
 _QUARTILE = np.log(4 / 3)  # the lower one of the power of a Rayleigh gain, over its mean
 
@@ -97,6 +97,10 @@ class Fit:
         hessian = (schur * (self._weighted.T @ self.gains)).real
         return np.sum(self._weighted * left, axis=0).real, hessian
 
+    def inflation(self) -> Array:
+        """By how much its neighbours raise the variance of each path's gain."""
+        return np.asarray(self.variances * self.gram.diagonal().real)
+
     def cancels(self) -> bool:
         """Whether the paths cancel each other. The powers of real ones add up to the channel's."""
         apart = np.sum(self._weighted * self.gains).real - len(self.gains) * self.variances.sum()
@@ -131,8 +135,8 @@ def _on_samples(fit: Fit) -> Fit:
     data, whole = fit.window.data, np.rint(fit.positions)
     signal = 1 - len(data.weights) / np.maximum(fit.powers()[0], len(data.weights))
     loss = data.freedom * fit.derivatives()[1].diagonal() * ((fit.positions - whole) * signal) ** 2
-    is_apart = fit.variances * fit.gram.diagonal().real < _CLUSTERED
-    positions = np.where(is_apart & (loss < MOVE_EVIDENCE), whole, fit.positions)
+    fits = (fit.inflation() < _CLUSTERED) & (loss < MOVE_EVIDENCE)
+    positions = np.where(fits, whole, fit.positions)
     for i in np.flatnonzero(np.triu(positions[:, None] == positions, 1).any(axis=0)):
         positions[i] = fit.positions[i]  # two paths cannot share a sample
     return fit if np.array_equal(positions, fit.positions) else Fit(fit.window, positions)
@@ -156,7 +160,7 @@ def local_floor(data: Evidence, powers: Array) -> Array | float:
     paths for one.
     """
     stride = max(round(data.source.resolution), 1)
-    cells = np.pad(powers[:, ::stride], ((0, 0), (CFAR_CELLS, CFAR_CELLS + 1)))
+    cells = np.pad(powers[:, ::stride], ((0, 0), (CFAR_CELLS, CFAR_CELLS + 1)), "symmetric")
     medians = np.median(sliding_window_view(cells, CFAR_CELLS, axis=1), axis=2)
     sides = np.maximum(medians[:, : -CFAR_CELLS - 2], medians[:, CFAR_CELLS + 1 : -1])
     least = (powers.mean(axis=1, keepdims=True) - data.groups.counts).clip(0) * _LEAST_FLOOR

@@ -37,6 +37,7 @@ from .constants import (
     MOST_DOUBT,
     MOST_MOMENTUM,
     NOISE_SMOOTHING,
+    PAUSE,
     RESCALE,
     SETTLED,
     SHORTEST_BLOCK,
@@ -228,6 +229,8 @@ def update(w: Diffuse, plan: fft.Plan, line: Line, at: int, shared: Any) -> None
     if not (usable and 1e-30 < x_power < np.inf and 1e-30 < error_power < np.inf):
         return
     ceiling = min(shared.ceiling / line.num_taps, 1e30)
+    if PAUSE * ceiling * x_power < error_power:  # in a pause, only shared hum could be learned
+        return
     noise_share = max(1 - s.misadjustment, LEAST_NOISE_SHARE)
     is_settled = s.steady and s.misadjustment < SETTLED
     smoothing = NOISE_SMOOTHING[np.intp(is_settled)] * (s.prior < 0)

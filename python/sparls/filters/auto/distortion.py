@@ -63,7 +63,7 @@ def _dictionary(x: Array, known: Array) -> tuple[Array, Array]:
     for i, b in enumerate(bases):
         row, u = basis.evaluate(b, x[b["input"]])
         if b["row"] < 0 and FAMILIES[i % len(FAMILIES)] != CONSTANT:
-            b["linear"] = linear = np.vdot(u, row) / len(u)
+            b["linear"] = linear = np.vdot(u, row) * b["scale"] ** 2 / len(u)
             b["mean"] = mean = np.mean(row := row - u * row.dtype.type(linear))
             row = row - mean
         rows.append(row)

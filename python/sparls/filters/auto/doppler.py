@@ -202,12 +202,14 @@ def _adopt(m: Doppler, g: regressors.Gains, i: int, model: int) -> None:
 
 
 @rare_step
-def _decouple(m: Doppler, count: int, row: int) -> None:
+def _decouple(m: Doppler, count: int, row: int, shared: Any) -> None:
     s = m.scalars[0]
+    # An input with less energy than this is in a pause, and its correlation is only hum.
+    least = s.usable * shared.noise_var / (shared.ceiling + 1e-100) + 1e-100
     for i in range(0, count, DOUBLES):
         observed = zeros(m.observed)
         for j in range(count):
-            scale = 1 / m.observers[j].energy if m.observers[j].energy > 0 else 0.0
+            scale = 1 / max(m.observers[j].energy, least)
             observed = muladd(
                 load(m.coupling, j * row + i), get(m.gain_sums, j) * (1 / s.usable), observed
             )
@@ -240,7 +242,7 @@ def _judge(m: Doppler, g: regressors.Gains, shared: Any, i: int) -> None:
 def observe(m: Doppler, g: regressors.Gains, shared: Any) -> None:
     """End an observation, and choose each path's model."""
     s, count = m.scalars[0], len(g.paths)
-    _decouple(m, count, g.row)
+    _decouple(m, count, g.row, shared)
     for i in range(count):
         _judge(m, g, shared, i)
         m.observers[i].energy = 0

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .constants import FALSE_ALARM
+from .constants import FALSE_ALARM, URGENT
 from .reference import Autocorrelation
 from .snapshots import Snapshots
 
@@ -67,6 +67,8 @@ class Evidence:
         slots = bank.slots[: bank.scalars["filled"][0]]
         slots["colour"][slots["colour"] == 0] = colour  # those that are new
         noise = slots["error_energy"] / np.maximum(slots["count"], 1) * slots["colour"]
+        # While the error stays high, the channel may have changed since the quiet snapshots.
+        noise = np.maximum(noise, np.sort(noise[-3:])[-2:].min() / URGENT)
         # An even input fills each tap alike. At the edge of a burst, some taps have seen nothing.
         least = np.maximum(slots["least_energy"] - _ROUNDING * slots["x_energy"], 0)
         energies = np.minimum(slots["x_energy"], _EVEN * least)

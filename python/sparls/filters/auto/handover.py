@@ -126,7 +126,7 @@ def _observers(t: State, g: regressors.Gains, belief: Belief, origins: Array) ->
     m.scores[: count * MODELS].reshape(count, MODELS)[stays] = old.scores[
         : before * MODELS
     ].reshape(before, MODELS)[was]
-    m.scores[...] *= SCORES_KEPT  # the old paths' errors have misled the models
+    m.scores[...] *= SCORES_KEPT  # the old model's errors have passed for fading
     m.observers["latest"] = seen[0]
     return m
 

@@ -51,8 +51,8 @@ class Reviser:
         if changed and self._is_urgent:  # the alarm was real
             revised.change.bar[0] = 1
         if self._is_urgent and revised.change.bar[0] < URGENT:
-            self._before = 0.0, 0, 0
-        self._is_urgent = False
+            self._before = self._before[0], 0, 0
+        self._is_urgent &= bank["filled"] < _EARLY
         _schedule(revised, changed)
         return revised
 
@@ -75,6 +75,7 @@ class Reviser:
         slots, span = t.snapshots.slots[: bank["filled"]], bank["filled"] * bank["period"]
         level = np.sort(slots["error_energy"] / slots["count"])[(len(slots) - 1) // 2]
         usual, period, length = self._before
+        self._is_urgent |= level > usual * URGENT > 0
         if bank["period"] >= period:
             self._before = level, int(bank["period"]), int(bank["length"])
             return False

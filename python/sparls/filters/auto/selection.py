@@ -1,9 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Chooses the model that the snapshots call for: which paths, and whether a diffuse part too.
 
-Paths alone explain the channel if a few of them can. If it takes more than ``CROWD``, or more
-than the filter has resolution cells, the channel is *crowded*: only peaks that stand out from their
-neighbours stay paths, and the rest is diffuse.
+Paths alone explain the channel if a few of them can. If it takes too many, the channel is
+*crowded*: only peaks that stand out from their neighbours stay paths, and the rest is diffuse.
 """
 
 from typing import Any
@@ -25,6 +24,7 @@ from .constants import (
     RETRY,
     STEP_COLOUR,
     STEP_EVIDENCE,
+    TANGLED,
 )
 from .evidence import Evidence, threshold
 from .state import mean_powers
@@ -50,26 +50,44 @@ class Selector:
 
     def _search(self, t: State, data: Evidence) -> tuple[State, delays.Found]:
         clock, ceiling = int(t.shared["clock"][0]), t.shared["ceiling"][0]
-        later = clock + min(RETRY * clock, 4 * LONGEST_SPAN)
         held = t.gains.paths[: t.gains.num_paths]
-        no_paths, cells = held[:0], data.source.size / data.source.resolution
+        no_paths, most = held[:0], _most_paths(data)
 
         def pursue(start: Array, is_crowded: bool) -> delays.Found:
             pursuit = delays.Pursuit(data, ceiling, is_crowded)
             return pursuit.run(start["position"], start["needed"])
 
-        if not self.is_crowded:
-            found = pursue(held, is_crowded=False)
-            if len(found.origins) <= min(CROWD, cells + 1):
-                return t, found
-            self.is_crowded, self._retry_at = True, later
-            return without_paths(t, self._line, is_sound=True), pursue(no_paths, is_crowded=True)
-        if clock >= self._retry_at and 2 * len(data.weights) >= len(t.snapshots.slots):
-            found, self._retry_at = pursue(no_paths, is_crowded=False), later
-            if found.fit and diffuse_profile(data, found.leftover) is None:
-                self.is_crowded = False
-                return without_paths(t, self._line), found
-        return t, pursue(held, is_crowded=True)
+        found = pursue(held, self.is_crowded)
+        is_tangled = found.fit is not None and found.fit.inflation().max() > TANGLED
+        is_due = clock >= self._retry_at and 2 * len(data.weights) >= len(t.snapshots.slots)
+        if is_due and (self.is_crowded or is_tangled):  # early errors may have misled the search
+            fresh = pursue(no_paths, is_crowded=False)
+            fewer = len(fresh.origins) <= (most if self.is_crowded else len(found.origins) - 1)
+            if fresh.fit and fewer and diffuse_profile(data, fresh.leftover) is None:
+                if self.is_crowded:
+                    t, held, self.is_crowded = without_paths(t, self._line), no_paths, False
+                origins = _nearest(fresh.fit.positions, held["position"], data.source.resolution)
+                found = fresh._replace(origins=origins)
+            self._wait(clock)
+        if self.is_crowded or len(found.origins) <= most:
+            return t, found
+        self.is_crowded = True
+        self._wait(clock)
+        return without_paths(t, self._line, is_sound=True), pursue(no_paths, is_crowded=True)
+
+    def _wait(self, clock: int) -> None:
+        self._retry_at = clock + min(RETRY[self.is_crowded] * clock, 4 * LONGEST_SPAN)
+
+
+def _most_paths(data: Evidence) -> float:
+    """More than this are a dense channel, which paths would match only within the band of x."""
+    return float(np.clip(data.source.size / data.source.resolution**2, *CROWD))
+
+
+def _nearest(positions: Array, old: Array, reach: float) -> Array:
+    """For each position, which old one is nearest, or -1 if none is within reach."""
+    gaps = np.abs(positions[:, None] - old)
+    return np.asarray(np.column_stack([np.full(len(gaps), reach), gaps]).argmin(axis=1) - 1)
 
 
 def _allow_gain_step(t: State, data: Evidence) -> bool:
