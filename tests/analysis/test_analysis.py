@@ -64,6 +64,7 @@ def test_each_row_gets_its_own_response():
         (0 * X, 16),
         (0.003 * np.roll(X, 300), 301),
         (0.01 * np.roll(X, 300) * np.exp(2j * np.pi * TIMES / 16_384), 301),  # its mean is zero
+        (0.01 * np.roll(X, 300) * np.exp(2j * np.pi * TIMES / 2048), 301),  # also in each excerpt
     ],
 )
 def test_the_window_takes_in_a_weak_path_and_no_noise(far, reach):
@@ -78,6 +79,7 @@ def test_the_window_takes_in_a_weak_path_and_no_noise(far, reach):
         ((X + 0.5 * np.roll(X, 9)) * np.where(TIMES < 16_384, 1, 0.5j), False),  # a step of gain
         (X + 0.5 * np.roll(X, 9) * jakes(2e-4, len(X), 0), True),
         (X * jakes(2e-4, len(X), 1), True),
+        (X * (3 + jakes(2e-4, len(X), 1)), True),  # beside a line of sight
         (X + 2 * X[::-1], False),  # a second talker
     ],
 )

@@ -81,6 +81,12 @@ def test_a_path_that_dies_out_is_no_slip():
     assert align(ref, rx).slips == []
 
 
+def test_a_moment_at_another_delay_is_no_pair_of_slips():
+    ref, fade = noise(RNG(4), 30_000), abs(np.arange(30_000) - 12_000) < 1200
+    rx = np.where(fade, np.roll(ref, 14), np.roll(ref, 7)) + 0.03 * noise(RNG(2), 30_000)
+    assert align(ref, rx).slips == []
+
+
 def test_a_slip_by_the_distance_between_two_paths_is_one():
     scene = Scene(length=16_000, paths={0: 1, 13: 0.3}, period=1023, drops=((8000, 13),))
     assert align(*scene.make()[:2], loop=True).slips == [(pytest.approx(8000, abs=3), 13)]

@@ -72,6 +72,14 @@ def test_clipping_and_bad_samples_are_told():
     assert summary["residual_db"] < -17
 
 
+def test_real_fading_signals_on_a_carrier_are_told_to_go_to_baseband():
+    times = np.arange(40_000)
+    ref = noise(np.random.default_rng(0), len(times), 0.1) * np.exp(1.2j * times)
+    rx = np.roll(ref, 5) + np.roll(ref, 50) * np.exp(3e-4j * times)
+    assert said(estimate_channel(ref.real, rx.real).summary, "complex baseband")
+    assert not said(estimate_channel(ref, rx).summary, "complex baseband")
+
+
 def test_stereo_sound_is_told_to_pick_a_channel(tmp_path):
     ref = REF.real / 8
     soundfile.write(tmp_path / "ears.wav", np.transpose([np.roll(ref, 5), np.roll(ref, 9)]), 8000)

@@ -49,6 +49,12 @@ class Band:
         """Whether the band is full enough for the taps to mean something one by one."""
         return self.share >= 0.9 and self.resolution < 2
 
+    @property
+    def is_passband(self) -> bool:
+        """Whether a real signal is on a carrier: further from 0 than half its width."""
+        lines = np.flatnonzero(self.measured[: len(self.density) // 2 + 1])
+        return bool(len(lines) and 3 * lines[0] > lines[-1])
+
     def known(self, bins: int) -> np.ndarray:
         """Which bins of a frequency response were measured."""
         return regrid(self.density * self.measured, bins) > _MEASURED

@@ -16,6 +16,8 @@ _PATHS = 8  # the strongest lags, which stand for the channel
 _BEYOND = 1024  # lags outside the window of a fixed response, which may miss a fading path
 _SELECTIVE = 0.02  # the share of d that must lie in changes of the response's shape
 _FLAT = 0.5  # or the variance of its power over the squared mean: 1 for Rayleigh, 0.36 for 6 dB
+_RICE = 0.03  # or the median squared change of its power, likewise: that of a Rice factor of 17 dB,
+_JITTER = 2  # beyond this many times the change from one piece to the next, which noise explains
 
 
 class Doppler(NamedTuple):
@@ -51,7 +53,7 @@ def strongest_lags(data: Excerpts, window: range) -> np.ndarray:
 
 
 def is_fading(data: Excerpts, found: Fit, lags: np.ndarray) -> bool:
-    """Whether the response changes beyond a common phase and delay, and a little in level."""
+    """Whether the response changes beyond a common phase and delay, and a step of gain."""
     _, _, gains, left = timing(data, found)
     columns = _columns(data, lags, PIECE)
     # x backwards explains as much of a noise that has its colour, such as a second talker.
@@ -65,9 +67,13 @@ def is_fading(data: Excerpts, found: Fit, lags: np.ndarray) -> bool:
     heard = level[output > 0.1 * output.mean()]
     noise = power(left).sum(axis=1).mean() / (left.shape[1] * output.mean() + 1e-30)
     heard = heard[heard > 0.01 * heard.mean()]  # a transmitter that pauses does not fade
-    return bool(
-        len(heard) > 8 and heard.var() - 4 * noise * heard.mean() > _FLAT * heard.mean() ** 2
-    )
+    if len(heard) <= 8:
+        return False
+    if heard.var() - 4 * noise * heard.mean() > _FLAT * heard.mean() ** 2:
+        return True
+    # Beside a line of sight the level swings less, but all the time: a step of gain happens once.
+    far, near = (np.median((heard[lag:] - heard[:-lag]) ** 2) for lag in (len(heard) // 8, 1))
+    return bool(np.iscomplexobj(gains) and far - _JITTER * near > _RICE * heard.mean() ** 2)
 
 
 def doppler(data: Excerpts, lags: np.ndarray) -> Doppler:

@@ -17,6 +17,7 @@ _SIDELOBES = 0.2  # weaker peaks than this share of the highest wait until that 
 _EDGE = 0.05  # the least energy of x at a lag, over the most, that a correlation is scaled by
 _TONAL = 30  # correlations this many times higher than a white x would give mean tones
 _PLAINLY = 0.9  # the share of the residual that twice the taps may leave, to be kept
+_PIECE = 512  # samples in which a path must not turn much: fast reflectors against weak ones
 _ROUNDS = 24
 _GROWTH = 16  # a side grows by at least the window over this, or a long tail takes many rounds
 
@@ -76,6 +77,8 @@ def choose_window(
         if np.count_nonzero(distance > 0) < 4 or result.noise_var < 1e-9:
             break
         steady, fading, unit = _unexplained(*correlate(result.residual), distance > 0)
+        if moving and not steady.any() and np.iscomplexobj(data.d):
+            fading = np.maximum(fading, _turning(correlate, result.residual, distance > 0))
         energy = np.maximum(steady, fading * moving)
         energy[energy < np.maximum(_FARE * distance, worth / max(unit, 1))] = 0
         marks = energy > _SIDELOBES * energy.max()
@@ -145,6 +148,15 @@ def _unexplained(
     limit = 1.5 * gammainccinv(len(rows), _FALSE_ALARM / len(sums))  # with a margin for bursts
     lasting = np.count_nonzero(each > 2, axis=0) >= len(rows) / 2  # not just one odd excerpt
     return steady, np.where(lasting & (sums > limit), sums - len(rows), 0), unit
+
+
+def _turning(correlate: Correlator, residual: np.ndarray, outside: np.ndarray) -> np.ndarray:
+    """The energy of paths that turn too fast to show in a whole excerpt, from a piece of each."""
+    count = residual.shape[1]
+    if count < 2 * _PIECE:
+        return np.zeros(len(outside))
+    piece = residual * (np.abs(np.arange(count) - count / 2) < _PIECE / 2)
+    return _unexplained(*correlate(piece), outside)[1] * count / _PIECE
 
 
 def _noise_level(powers: np.ndarray) -> float:

@@ -24,10 +24,11 @@ _LONGEST_BLOCK = 16384  # for that purpose; clock drift smears a longer one
 # The smallest step that is a slip: of the delay in samples, and of a loop's phase in cycles.
 _LEAST_DELAY, _LEAST_PHASE = 0.7, 0.004
 _WANDER = 1.5  # over the bandwidth; fading moves the peak of a correlation less than this
-_FAR = 32  # samples; a longer jump must be confirmed, by the correlation's power at the new delay:
-_UNIQUE = 2  # over that at all lags from _SPREAD, where no paths are expected, to _RIVALS
-_FADED = 0.5  # and over that at the old delay, where another path may have landed
-_SPREAD, _RIVALS = 1024, 1 << 15
+_FAR = 32  # samples; a longer jump must be confirmed
+_SPREAD, _RIVALS = 1024, 1 << 15  # lags within which paths are expected, and chance is measured
+# The least power of the correlation at the new delay: over the highest that chance gives, and over
+# that at the old delay, where another path may have landed.
+_UNIQUE, _FADED = 2, 0.5
 _PLAIN = 4  # times as much again in the block that proposed it, which was picked for its match
 _BLOCK = np.dtype(
     [(name, float) for name in ("start", "delay", "phase", "weight")] + [("run", int)]

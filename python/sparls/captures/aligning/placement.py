@@ -13,6 +13,7 @@ from .alignment import Alignment, Sample, overlap
 _ROOMY = 256  # a search for paths over fewer lags, if the window fills it, gets a warning
 _LOOKED_AT = 256  # samples of RX beyond each end of REF that show whether anything else is sent
 _QUIET = 0.01  # the share of the signal's power below which nothing is
+_RINGING = 1024  # samples that are left out at each end of a few tones, at the most
 _LEAST = 32  # samples that a segment keeps when its end is moved
 _ASSUMED = range(-SPARE - 4, 256)  # the window, until it is known
 
@@ -41,6 +42,10 @@ def limits(alignment: Alignment, lags: range = _ASSUMED) -> tuple[int, int]:
         early = overlap(ref, rx, head + np.clip(lags[-1], 0, most))[0]
     if not is_quiet(late):
         late = overlap(ref, rx, tail + np.clip(lags[0], -most, 0))[1]
+    if alignment.period < len(_ASSUMED) and not ref.loop:
+        # Tones show their delay only up to a period, and ring for longer than its taps can hold.
+        margin = min(most // 4, _RINGING)
+        return early + margin, late - margin
     return early, late
 
 

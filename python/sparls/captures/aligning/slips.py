@@ -3,9 +3,11 @@
 
 When RX loses n samples, the delay of every path jumps by -n, and a new segment begins.
 
-1. `following` proposes the jumps: wherever the delay profile fits best at another delay.
-2. `vote_on_jumps` compares the paths on the two sides. A slip moves them all alike, however weak.
-   A fade, in which one path only takes over from another, leaves each where it was.
+1. `following` proposes the jumps: wherever the delay profile fits best at another delay. A long
+   jump must also stand out from all other delays.
+2. `vote_on_jumps` drops a jump that is at once taken back. For the others it compares the paths on
+   the two sides. A slip moves them all alike, however weak. A fade, in which one path only takes
+   over from another, leaves each where it was.
 3. `match_responses` checks each size again with the whole response, if the channel is still.
 4. `join_equal` removes the boundaries at which, after all this, nothing happens.
 5. `change_points` moves those that are left from a block to a sample.
@@ -25,6 +27,7 @@ from ...sync.spectra import power, welch
 from .alignment import Alignment, Sample, Segment, shortest
 
 _NO_JUMP, _OTHER_SIZE = 0.5, 0.7  # samples: a smaller jump is none; sizes further apart differ
+_BRIEF = 2  # blocks; a longer stay at another delay is put to the vote
 _FARTHEST, _STRONG = 1024, 0.03  # lags from the strongest path, and power over its, of the others
 _AROUND = 96  # lags beyond those in which weak paths are compared too
 _ROWS, _NEAREST = 6, 24  # excerpts fitted on each side, and the nearest blocks that they span
@@ -49,9 +52,10 @@ class _Side(NamedTuple):
 
 def vote_on_jumps(alignment: Alignment) -> None:
     """Give each jump the size that lines up the most paths, and undo those that have none."""
-    kept = alignment.segments[:1]
+    segments = _without_excursions(alignment)
+    kept = segments[:1]
     correction = 0.0  # the follower went on from each wrong jump, so later delays share its error
-    for after in alignment.segments[1:]:
+    for after in segments[1:]:
         before = kept[-1]
         after.delay += correction
         jump = shortest(after.delay - before.delay, alignment.period)
@@ -63,6 +67,27 @@ def vote_on_jumps(alignment: Alignment) -> None:
         else:
             kept.append(after)
     alignment.segments = kept
+
+
+def _without_excursions(alignment: Alignment) -> list[Segment]:
+    """Join the neighbours of a brief segment if they have one delay.
+
+    No radio drops samples and adds as many a moment later. A short fade looks like that, and leaves
+    too few samples for a vote.
+    """
+
+    def jumps(before: Segment, after: Segment) -> bool:
+        return abs(shortest(after.delay - before.delay, alignment.period)) > _NO_JUMP
+
+    kept: list[Segment] = []
+    for after in alignment.segments:
+        is_brief = len(kept) > 1 and kept[-1].length <= _BRIEF * alignment.block
+        if is_brief and jumps(kept[-1], after) and not jumps(kept[-2], after):
+            kept.pop()
+            _join(kept[-1], after)
+        else:
+            kept.append(after)
+    return kept
 
 
 def match_responses(alignment: Alignment, found: Fit) -> bool:

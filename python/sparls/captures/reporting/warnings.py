@@ -96,6 +96,11 @@ def about_result(alignment: Alignment, estimate: Estimate) -> list[str]:
             "least-squares fit",
         ),
         (
+            alignment.fading and not alignment.rx.is_complex and band.is_passband,
+            "the signals are real, on a carrier, and fade: a path's phase then looks like a delay, "
+            "so paths, slips and drift may be false; mix both files to complex baseband first",
+        ),
+        (
             run.residual > 0.8,
             "the filter explains little of RX: the signal is weak, or the window is wrong",
         ),
