@@ -32,10 +32,10 @@ from ..base import record
 from . import block_update, uncertainty
 from .constants import (
     GAIN_PER_BLOCK,
-    LEAST_NOISE_SHARE,
     MOMENTUM_STEP,
     MOST_DOUBT,
     MOST_MOMENTUM,
+    NOISE_SHARE,
     NOISE_SMOOTHING,
     PAUSE,
     RESCALE,
@@ -196,7 +196,8 @@ def _move(w: Diffuse, line: Line, count: int, kalman_gain: float, keep: float) -
     s.slope_energy += rate * (inner(w.slope, w.slope, taps) - s.slope_energy)
     agreement = inner(w.slope, move, taps) / count / (s.slope_energy + 1e-100)
     s.momentum += MOMENTUM_STEP * rate * agreement
-    s.momentum = min(s.momentum, MOST_MOMENTUM) if s.steady and s.momentum > 0 else 0.0
+    may_coast = s.steady and s.misadjustment < 1  # above that, steps only undo the first errors
+    s.momentum = min(s.momentum, MOST_MOMENTUM) if may_coast and s.momentum > 0 else 0.0
     combine(move, 1.0, w.slope, s.momentum * count, taps)
     combine(w.taps, 1.0, move, 1.0, taps)
     for i in range(0, taps, SINGLES):  # each tap's rate is its own Kalman gain
@@ -229,10 +230,11 @@ def update(w: Diffuse, plan: fft.Plan, line: Line, at: int, shared: Any) -> None
     if not (usable and 1e-30 < x_power < np.inf and 1e-30 < error_power < np.inf):
         return
     ceiling = min(shared.ceiling / line.num_taps, 1e30)
-    if PAUSE * ceiling * x_power < error_power:  # in a pause, only shared hum could be learned
-        return
-    noise_share = max(1 - s.misadjustment, LEAST_NOISE_SHARE)
     is_settled = s.steady and s.misadjustment < SETTLED
+    if is_settled and PAUSE * ceiling * x_power < error_power:  # only hum could be learned
+        return
+    unexplained = np.sqrt(error_power / (error_power + inner(w.echo, w.echo, count) / count))
+    noise_share = max(1 - s.misadjustment, NOISE_SHARE[0] + NOISE_SHARE[1] * unexplained)
     smoothing = NOISE_SMOOTHING[np.intp(is_settled)] * (s.prior < 0)
     block_update.measure_noise(b, u, plan, count, smoothing, noise_share)
     if s.prior >= 0:
