@@ -15,10 +15,7 @@ CFAR_CELLS = 11  # on each side of a path, to say what it must stand out from
 FLOOR_CELLS = 32  # the fewest resolution cells that measure the diffuse floor round a delay
 NEWTON_STEPS = (12, 48)  # the most in one refinement and in one search: time against a finished fit
 TANGLED = 30  # neighbours that raise the variance of a gain this much are likely to be ghosts
-RETRY = (
-    2,
-    16,
-)  # then, and if crowded, search anew after this many times the age: time against ghosts
+RETRY = (2, 16)  # then, and if crowded, search anew after this times the age: time against ghosts
 LEARNING = 32  # samples a tap that the diffuse part gets to prove itself: work against weak tails
 CROWDED_WAIT = 1 << 16  # the most between its searches, which the diffuse part does not need
 
@@ -74,7 +71,7 @@ SETTLED = 0.5  # the misadjustment below which, under a steady input, the error 
 MOST_DOUBT = 3.0  # until then C may stand for this many times the error: noise against stalling
 NOISE_SMOOTHING = (0.3, 0.95)  # of its colour, before and after: a talker's onset against scatter
 WEAK_BAND, WEAK_CREDIT = 0.05, 0.25  # of the mean power, and of what it teaches: bias against noise
-LEAST_NOISE_SHARE = 0.5  # of the error, however wrong the taps seem: speed against a talker
+NOISE_SHARE = (0.1, 0.4)  # of the error at least, and more as it nears d: speed against a talker
 WHITE_FLOOR = 1e-4  # added to the innovations' spectrum: stability against weak bands
 TREND_SMOOTHING = 0.8  # of the recent steps, at least: a slow drift against a quick one
 TREND_RATE = 4.0  # under a steady input they fade at this many times the Kalman gain
