@@ -8,7 +8,7 @@ from gnuradio.sparls.sync.follower import Follower, Outcome
 from gnuradio.sparls.sync.line_fit import find_steps, parallel_lines, significant_steps
 from gnuradio.sparls.sync.phase_fit import fit_phase, measure
 from gnuradio.sparls.sync.settling import fit_transient
-from gnuradio.sparls.sync.spectra import stretch
+from gnuradio.sparls.sync.spectra import colour, flattened, in_band, stretch
 from synthetic_captures import noise
 
 RNG = np.random.default_rng
@@ -104,3 +104,11 @@ def test_a_decay_is_fitted_and_noise_has_none():
     found = fit_transient(n, values + decay)
     assert np.abs(found.curve(n) - decay)[100:].max() < 0.4
     assert found.duration == pytest.approx(500 * np.log(30), rel=0.2)
+
+
+def test_traffic_outside_the_band_of_x_is_neither_counted_nor_kept():
+    x, white = (noise(np.random.default_rng(k), 1 << 15, band) for k, band in enumerate((0.1, 1)))
+    beside = 10 * x[::-1] * np.exp(2j * np.arange(len(x)))
+    assert in_band(np.array([white + beside, x]), x) == pytest.approx([1, 10], rel=0.1)
+    kept = flattened(x + beside, colour(x))
+    assert abs(np.corrcoef(kept, x)[0, 1]) > 0.95
