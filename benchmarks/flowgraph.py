@@ -21,11 +21,11 @@ from workload import make_workload
 
 PERIOD = 2_000_000  # the samples of a run, or of a link that repeats
 NAMES = ["LTE EVA 70 Hz", "LTE ETU 300 Hz", "hilly terrain", "TV Brazil A", "DVB-T SFN"]
-# The reference, the received signal, the taps, the delay of tap 0, and the carrier offset.
+# The reference, the received signal, the lengths to try, the delay of tap 0, and the carrier offset.
 RECORDINGS = {
-    "amplifier": ("tx.cf32", "rx.cf32", 32, -8, 0),
-    "usrp-qpsk": ("tx.cf32", "rx.cf32", 32, -16, 70.8e-6),
-    "speaker-mic": ("test_lpb.wav", "test_mic.wav", 2048, 2545, 0),
+    "amplifier": ("tx.cf32", "rx.cf32", (32, 96), -8, 0),
+    "usrp-qpsk": ("tx.cf32", "rx.cf32", (32, 96, 256), -16, 70.8e-6),
+    "speaker-mic": ("test_lpb.wav", "test_mic.wav", (2048,), 2545, 0),
 }
 Clock = Callable[[], float]
 
@@ -97,7 +97,7 @@ def aligned(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 def recordings(args: argparse.Namespace) -> Iterator[str]:
     yield "| Recording | Taps | Flowgraph | Block's thread |\n| --- |" + " ---: |" * 3
-    for name, (_, _, taps, _, _) in RECORDINGS.items():
+    for name, taps in ((name, taps) for name, row in RECORDINGS.items() for taps in row[2]):
         x, d = aligned(args.recordings, name)
         rounds = []
         for _ in range(args.rounds):
