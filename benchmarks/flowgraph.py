@@ -21,7 +21,7 @@ from workload import make_workload
 
 PERIOD = 2_000_000  # the samples of a run, or of a link that repeats
 NAMES = ["LTE EVA 70 Hz", "LTE ETU 300 Hz", "hilly terrain", "TV Brazil A", "DVB-T SFN"]
-# The reference, the received signal, the lengths to try, the delay of tap 0, and the carrier offset.
+# The reference, the received signal, the lengths to try, the delay of tap 0, and the CFO.
 RECORDINGS = {
     "amplifier": ("tx.cf32", "rx.cf32", (32, 96), -8, 0),
     "usrp-qpsk": ("tx.cf32", "rx.cf32", (32, 96, 256), -16, 70.8e-6),

@@ -81,7 +81,15 @@ def test_paths_of_a_second_input_count_from_its_own_first_tap():
     paths = Paths(np.array([3]), np.float32([[6.5, 9.25, 12]]), np.complex64([[1, 0.1j, 1e-3]]))
     fields = {"num_inputs": np.array([2])}
     frame = read_frame(*taps_messages(np.ones((1, 16), np.complex64), fields, paths))
-    assert (frame.path_delays.tolist(), frame.path_db.round().tolist()) == ([1.25, 6.5], [-20, 0])
+    assert frame.path_delays == pytest.approx([1.25, 6.5])
+    assert frame.path_db.round().tolist() == [-20, 0]
+
+
+@pytest.mark.parametrize(("count", "delays", "levels"), [(3, [4.025, 4.5], [0, -20]), (0, [], [])])
+def test_a_path_that_has_split_gets_one_mark(count, delays, levels):
+    paths = Paths(np.array([count]), np.float32([[4.1, 4.5, 4]]), np.complex64([[0.25, 0.1, 0.75]]))
+    frame = read_frame(*taps_messages(np.ones((1, 16), np.complex64), {}, paths))
+    assert frame.path_delays == pytest.approx(delays) and frame.path_db.round().tolist() == levels
 
 
 def test_without_a_qt_application_it_says_so():

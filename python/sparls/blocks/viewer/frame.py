@@ -14,6 +14,7 @@ from ..messages import read_count, read_entry, read_taps_message
 
 PATH_RANGE_DB = 35  # paths further below the strongest are not marked: weak paths against clutter
 _PEAK_RANGE_DB = 25  # the same for peaks, where a message lists no paths
+_ONE_MARK = 0.2  # samples: closer paths, into which a sliding one splits, are drawn as their sum
 _NUMBERS = ("locked", "residual_power", "delay", "frequency_offset", "clock_ppm")
 
 
@@ -43,6 +44,7 @@ def read_frame(message: Any) -> Frame:
         gains = taps.ravel()[delays]
     if not all(isinstance(v, np.ndarray) for v in (delays, gains)) or len(delays) != len(gains):
         raise ValueError("path_delays and path_gains must be two vectors of one length")
+    delays, gains = _merged(delays, gains)
     delays, levels = (delays + 0.5) % taps.shape[1] - 0.5, decibels(gains)
     shown = np.flatnonzero(levels > levels.max(initial=-300) - PATH_RANGE_DB)
     shown = shown[np.argsort(delays[shown])]
@@ -71,6 +73,16 @@ def latest_pair(estimates: Sequence[Any], truths: Sequence[Any]) -> tuple[Any, A
 def _offset(message: Any) -> int:
     offset = read_count(message, "offset")
     return -1 if offset is None else offset
+
+
+def _merged(delays: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One path for each run of close ones, at its centroid."""
+    order = np.argsort(delays)
+    delays, gains = delays[order], gains[order]
+    starts = np.flatnonzero(np.diff(delays, prepend=-np.inf) >= _ONE_MARK)
+    weights = np.abs(gains).astype(float) + 1e-30
+    moments, totals, sums = (np.add.reduceat(v, starts) for v in (weights * delays, weights, gains))
+    return moments / totals, sums
 
 
 def _peaks(levels: np.ndarray) -> np.ndarray:
