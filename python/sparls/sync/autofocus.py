@@ -43,9 +43,7 @@ def autofocus(
     """
     size = len(before)
     in_band = fft.fftshift(regrid(density, size)) > _IN_BAND * density.max()
-    aperture = int(in_band.sum()) // 2
-    stride = math.ceil(max(aperture, 1) / _ORDER)
-    lags = np.arange(0, aperture, stride)
+    lags = _lags(int(in_band.sum()) // 2)
     rows = np.arange(size - lags.max(initial=0))[:, None] + lags
     rows = rows[in_band[rows].all(axis=1)]
     if min(rows.shape) < _LEAST_ORDER or not (before.any() and after.any()):
@@ -69,6 +67,12 @@ def autofocus(
         if curvature < _ZOOM or step < _FINEST:  # the grid resolves the peak
             return Slide(centre + step * (vertex(values, peak) - count), step**2 / curvature)
         centre, step, count = centre + step * (peak - count), step / _ZOOM, _ZOOM
+
+
+def _lags(aperture: int) -> np.ndarray:
+    """Symmetric, and unevenly spaced: an even stride would alias distant paths onto each other."""
+    half = (aperture * np.linspace(0, 1, _ORDER // 2, endpoint=False) ** 1.5 / 2).astype(int)
+    return np.union1d(half, max(aperture - 1, 0) - half)
 
 
 def _covariance(rows: np.ndarray) -> np.ndarray:
