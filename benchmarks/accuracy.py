@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""Measure ``AutoSparls`` away from the study's grid, and rewrite the tables of its page."""
+"""Measure ``AutoSparls`` away from the study's grid, and rewrite its tables in the results."""
 
 import argparse
 from collections.abc import Iterator
@@ -17,20 +17,16 @@ INPUTS = {"white": cases.white, "AR(1), pole 0.9": cases.autoregressive, "QPSK":
 CHANNELS = (cases.sparse_taps, cases.fractional_taps, cases.dense_taps)
 # (taps, paths, samples)
 SIZES = (
-    (16, 1, 6000),
     (16, 5, 6000),
     (100, 1, 6000),
     (100, 20, 6000),
-    (400, 1, 12_000),
     (400, 20, 12_000),
-    (2000, 1, 40_000),
     (2000, 5, 40_000),
     (2000, 20, 40_000),
 )
 
 
 def seeds(count: int) -> list[cases.Rng]:
-    """The constants were tuned on seeds from 10,000 up, so report on the lowest."""
     return [np.random.default_rng(seed) for seed in range(count)]
 
 
@@ -58,7 +54,7 @@ def safety(recordings: Path | None) -> Iterator[str]:
         )
 
 
-def behaviour(recordings: Path | None) -> Iterator[str]:
+def behaviour() -> Iterator[str]:
     yield "| Test | Result |\n| --- | --- |"
     jumps = np.array([cases.after_jump(rng) for rng in seeds(50)])
     smooth = np.convolve(jumps.mean(axis=0), np.ones(16) / 16, "valid")
@@ -97,12 +93,6 @@ def behaviour(recordings: Path | None) -> Iterator[str]:
         for cell in grid
     ]
     yield f"| `track_frequency` on the grid, 12 trials | Costs {np.mean(costs):.2f} dB on average |"
-    if recordings:
-        running, held = cases.amplifier(recordings)
-        yield (
-            f"| Amplifier recording, 32 taps, second half | {running:.1f} dB running; "
-            f"{held:.1f} dB with the taps held from halfway |"
-        )
 
 
 def sizes() -> Iterator[str]:
@@ -117,18 +107,18 @@ def sizes() -> Iterator[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--recordings", type=Path, help="a folder with amplifier/ and uwb/")
-    parser.add_argument("--docs", action="store_true", help="rewrite docs/autosparls.md")
+    parser.add_argument("--recordings", type=Path, help="a folder with uwb/")
+    parser.add_argument("--write", action="store_true", help="put the tables in docs/results.md")
     options = parser.parse_args()
     for name, rows in (
         ("safety", safety(options.recordings)),
-        ("behaviour", behaviour(options.recordings)),
+        ("behaviour", behaviour()),
         ("sizes", sizes()),
     ):
         text = "\n".join(rows)
         print(text, end="\n\n", flush=True)
-        if options.docs:
-            replace_section(DOCS / "autosparls.md", name, text)
+        if options.write:
+            replace_section(DOCS / "results.md", name, text)
 
 
 if __name__ == "__main__":

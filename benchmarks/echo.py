@@ -135,7 +135,7 @@ def draw(path: Path, speech: Call) -> None:
         seconds = (np.arange(len(power)) + 0.5) * size / call.rate
         axes.plot(seconds, 10 * np.log10(power / call.mic.var()), color=colour, label=name)
     axes.axvline(len(call.mic) / 2 / call.rate, color="k", linestyle=":", label="microphone moves")
-    axes.set(xlabel="seconds", ylabel="power (dB)", title="Both sides talk throughout", ylim=-45)
+    axes.set(xlabel="seconds", ylabel="power (dB)", title="Both sides talk throughout")
     axes.grid(alpha=0.3)
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncol=4, frameon=False)
     figure.savefig(path, dpi=100)

@@ -114,7 +114,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=7, help="timed runs of each filter")
     parser.add_argument("--no-dense", action="store_true", help="leave out the dense channels")
     parser.add_argument("--out", type=Path, default=Path("out/speed"), help="folder for results")
-    parser.add_argument("--update-docs", action="store_true", help="also rewrite docs/speed.md")
+    parser.add_argument("--write", action="store_true", help="put the ratios in docs/results.md")
     args = parser.parse_args()
     if args.rounds < 1:
         parser.error("--rounds must be at least 1")
@@ -134,8 +134,8 @@ def main() -> None:
     (args.out / "speed.md").write_text(f"{text}\n", "utf-8")
     speed_report.draw(args.out / "speed.png", rows)
     print(f"\n{text}\n\nThe table and its plot are in {args.out}")
-    if args.update_docs:
-        replace_section(DOCS / "speed.md", "speed", text)
+    if args.write:
+        replace_section(DOCS / "results.md", "still", speed_report.ratios(rows, start_up))
         shutil.copy(args.out / "speed.png", DOCS / "images" / "speed.png")
 
 

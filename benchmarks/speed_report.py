@@ -45,6 +45,16 @@ def _table(
     return table(header, [line for line in body if any(line[1:])])
 
 
+def ratios(rows: Sequence[Row], start_up: Mapping[str, float]) -> str:
+    """The part of the summary that the manual gives."""
+    memories = [row["memory_bytes"] / 2**20 for row in where(rows, filter="AutoSparls")]
+    return (
+        f"{_table(rows, 'ratio', _digits, speed=True)}\n\n`AutoSparls` holds {min(memories):.1f} "
+        f"to {max(memories):.1f} MiB. A new process filters its first sample after "
+        f"{start_up['AutoSparls']:.1f} s."
+    )
+
+
 def summary(rows: Sequence[Row], start_up: Mapping[str, float], peak: float, rounds: int) -> str:
     spreads = sorted(row["highest_ratio"] / row["lowest_ratio"] - 1 for row in rows)
     parts = [
