@@ -69,8 +69,15 @@ def convolve(x: np.ndarray, h: np.ndarray) -> np.ndarray:
     return y[..., taps - 1 :].reshape(*x.shape[:-1], -1)[..., :count]
 
 
-def fit(data: Excerpts, lags: range, start: Fit | None = None, *, each_row: bool = False) -> Fit:
-    """Solve for one response, or for one in ``each_row``, beginning at ``start`` if given."""
+def fit(
+    data: Excerpts,
+    lags: range,
+    start: Fit | None = None,
+    *,
+    each_row: bool = False,
+    steps: int = _STEPS,
+) -> Fit:
+    """Solve for one response, or one in ``each_row``, in at most ``steps`` from ``start``."""
     x, count, length = data.input(lags), len(lags), data.d.shape[1]
     forward, back = transforms(x)
     size = fft.next_fast_len(x.shape[1], real=True)
@@ -91,7 +98,7 @@ def fit(data: Excerpts, lags: range, start: Fit | None = None, *, each_row: bool
         h[:, shared - lags.start] = start.h[:, shared - start.lags.start]
     residual = data.d - output(h) if start is not None else data.d.copy()
     direction, previous, gains = np.zeros_like(h), 1.0, []
-    for _ in range(_STEPS):
+    for _ in range(steps):
         cross = forward(residual, size) * lines.conj()
         gradient = np.roll(back(pooled(cross), size), count - 1, axis=1)[:, :count].astype(h.dtype)
         scaled = fft.ifft(fft.fft(gradient, spectrum.shape[1]) / spectrum)[:, :count]

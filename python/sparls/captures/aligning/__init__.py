@@ -34,6 +34,7 @@ _GUESSED = 0.05  # the share of RX that a match at such a ratio must explain
 _AS_GOOD = 1.5  # times a good residual, which one delay throughout may leave and be preferred
 _SHORT = 128  # lags on each side of a response that is too short to imitate an offset
 _POOR = 0.03  # a first response that leaves this share of RX may be misaligned
+_SHARPER = 0.98  # of the residual; corrections that leave more have not sharpened the response
 _REFINED_TWICE = 1 << 21  # recordings up to this length are; longer ones have samples to spare
 
 
@@ -151,8 +152,12 @@ def _refine_still(
     alignment: Alignment, found: Fit, whole: bool, progress: Progress
 ) -> tuple[Alignment, Sample, Fit]:
     """Each correction sharpens the response against which the next is measured."""
+    before = found.noise_in_band
     for again in range(1 + (alignment.length < _REFINED_TWICE)):
         if again:
+            is_plain = len(alignment.segments) == 1 and not alignment.drift
+            if is_plain and found.noise_in_band > _SHARPER * before:
+                break
             slips.join_equal(alignment)
             alignment = clock.refine_still(alignment, found)
         alignment = clock.settle_grid(alignment, found, whole=whole)

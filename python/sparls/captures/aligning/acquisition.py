@@ -183,6 +183,8 @@ def _confirm(ref: Signal, rx: Signal, kind: Reference, proposed: Match, near: in
 
     if kind.is_word:  # at a wrong offset, a chirp is proposed as much as its length away
         return with_all_of_ref()
+    if not (rx.is_complex or kind.self_similar) and proposed.count >= max(_LONG, kind.block):
+        return proposed  # real signals have no offset, and the probe was long enough
     for count, reach in ((_SHORT, _AROUND), (_LONG, _AROUND // 8)):
         count = max(min(max(count, kind.block), last - first, LONGEST), 0)
         start = max(min(middle - count // 2, last - count), first)

@@ -15,6 +15,7 @@ from .alignment import Alignment
 
 _STEPS = 5  # of Newton's method
 _GAIN = 0.002  # the share of the residual that a drift must remove
+_PASSES = 1.5  # over its band that REF must make; in one sweep a drift is part of the response
 _TIDIER = 1.15  # by how much a fractional delay must lower the taps' summed magnitudes
 
 
@@ -29,6 +30,8 @@ def with_drift(alignment: Alignment, drift: float) -> Alignment:
 def refine_still(alignment: Alignment, found: Fit) -> Alignment:
     """Fit a line to the timing error against a fixed response. Keep a drift only if it is real."""
     span = alignment.segments[-1].stop - alignment.segments[0].start
+    if span < _PASSES * alignment.span:
+        return alignment
     for _ in range(_STEPS):
         data = alignment.sample(found.lags)
         found = fit(data, found.lags, found)

@@ -71,9 +71,9 @@ def _write_responses(folder: Path, channel: Channel, first: float, rate: float |
 def _write_csv(path: Path, **columns: np.ndarray | None) -> None:
     given = {name: values for name, values in columns.items() if values is not None}
     formats = ["%.12g" if name.startswith(("delay", "freq")) else "%.7g" for name in given]
-    np.savetxt(
-        path, np.transpose([*given.values()]), formats, ",", header=",".join(given), comments=""
-    )
+    rows = np.transpose([*given.values()])
+    text = (",".join(formats) + "\n") * len(rows) % tuple(rows.ravel().tolist())
+    path.write_text(",".join(given) + "\n" + text)  # several times quicker than savetxt
 
 
 def _write_error_meta(folder: Path, alignment: Alignment, rate: float | None) -> None:
