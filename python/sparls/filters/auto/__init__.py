@@ -21,6 +21,8 @@ In NumPy, and ever more seldom while nothing changes, `revision` calls:
     delays        which paths there are, and their delays tau
     adoption      carries what has been learned over to the new paths, through `handover`
     distortion    which nonlinear terms pay; `basis` computes them
+
+`twin` is the Kalman filter on the gains in plain NumPy, and `constants` holds all that is tuned.
 """
 
 from .auto_sparls import AutoSparls

@@ -78,6 +78,7 @@ TREND_RATE = 4.0  # under a steady input they fade at this many times the Kalman
 TREND_SIGMAS = 2.6  # of the error along them, to rescale the covariance: alarms against delay
 RESCALE = (0.5, 100.0)  # by how much, at one time
 MOMENTUM_STEP, MOST_MOMENTUM = 2.0, 0.93  # scatter against delay; lag against drift out of band
+LOST = 1.6  # the misadjustment above which the steps show no slope: speech against fast fading
 TRUST_TO_SPEAK, TRUST_LIMIT = 4.0, 20.0  # log-likelihood ratios of the part against none
 PROFILE_DECAY = 4.0  # nepers that the prior power falls along the filter, as echoes do
 PROFILE_FLOOR = 0.1  # the share of the prior that stays, whatever is learned

@@ -196,6 +196,7 @@ class Pursuit:
     def __init__(self, data: Evidence, ceiling: float, is_crowded: bool) -> None:
         self._data, self._ceiling, self._is_crowded = data, ceiling, is_crowded
         self._steps = NEWTON_STEPS[1]
+        self._refused: list[int] = []  # taps where a new path would only cancel an old one
 
     def run(self, positions: Array, needed: Array) -> Found:
         """Revise these paths. Each must show in snapshots of its ``needed`` weight, or go."""
@@ -209,9 +210,13 @@ class Pursuit:
             has_room = len(origins) < MAX_PATHS and admitted < MAX_PATHS // 2 and self._steps > 0
             taken = fit.positions if fit else np.zeros(0)
             tap = self._candidate(powers, taken) if has_room else None
-            if tap is None or (larger := self.refine(np.append(taken, tap))).cancels():
+            if tap is None:
                 break
-            fit, origins = larger, np.append(origins, -1)
+            larger = self.refine(np.append(taken, tap))
+            if larger.cancels():
+                self._refused.append(tap)
+            else:
+                fit, origins = larger, np.append(origins, -1)
         return Found(fit, origins, powers)
 
     def refine(self, positions: Array) -> Fit:
@@ -228,7 +233,7 @@ class Pursuit:
             self._steps -= 1
             move /= max(1, 2 * np.abs(move).max() / data.source.resolution)
             trial = Fit(fit.window, np.clip(fit.positions + move, low, high))
-            if trial.likelihood > fit.likelihood and not trial.cancels():
+            if trial.likelihood > fit.likelihood and (fit.cancels() or not trial.cancels()):
                 fit, damping = trial, damping / 10
             else:
                 damping = max(10 * damping, 1e-3)
@@ -243,8 +248,8 @@ class Pursuit:
         excess = powers - data.groups.counts
         floor = (local_floor if self._is_crowded else broad_floor)(data, powers)
         is_peak = excess > threshold(data.source.size, STANDS_OUT) * floor
-        if self._is_crowded:
-            gaps = np.abs(np.arange(data.source.size)[:, None] - taken).min(axis=1, initial=np.inf)
+        if len(avoided := np.append(self._refused, taken if self._is_crowded else [])):
+            gaps = np.abs(np.arange(data.source.size)[:, None] - avoided).min(axis=1)
             is_peak &= gaps > CROWDED_GAP * data.source.resolution
         is_possible = excess < self._ceiling * data.weight
         strongest = np.where(is_peak & is_possible, powers, 0)

@@ -32,6 +32,7 @@ from ..base import record
 from . import block_update, uncertainty
 from .constants import (
     GAIN_PER_BLOCK,
+    LOST,
     MOMENTUM_STEP,
     MOST_DOUBT,
     MOST_MOMENTUM,
@@ -196,7 +197,7 @@ def _move(w: Diffuse, line: Line, count: int, kalman_gain: float, keep: float) -
     s.slope_energy += rate * (inner(w.slope, w.slope, taps) - s.slope_energy)
     agreement = inner(w.slope, move, taps) / count / (s.slope_energy + 1e-100)
     s.momentum += MOMENTUM_STEP * rate * agreement
-    may_coast = s.steady and s.misadjustment < 1  # above that, steps only undo the first errors
+    may_coast = s.steady and s.misadjustment < LOST
     s.momentum = min(s.momentum, MOST_MOMENTUM) if may_coast and s.momentum > 0 else 0.0
     combine(move, 1.0, w.slope, s.momentum * count, taps)
     combine(w.taps, 1.0, move, 1.0, taps)

@@ -1,11 +1,12 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""The side of AutoSparls that echo cancellation rests on: channels in which every tap counts."""
+"""The diffuse part of AutoSparls: channels in which every tap counts."""
 
 from itertools import pairwise
 
 import numpy as np
 import pytest
 from gnuradio.sparls import AutoSparls, JakesChannel, Rls
+from hard_links import draw_hard_link
 from scipy import signal
 
 NOISE_VAR = 1e-3
@@ -18,7 +19,7 @@ def scene(num_taps, count, doppler=0.0, pole=0.0):
     return x, channel.process(x), channel.taps
 
 
-def test_the_change_from_rls_to_blocks_loses_no_memory():
+def test_its_taps_are_nearly_as_good_as_those_of_least_squares():
     x, d, taps = scene(80, 12_000)
     f = AutoSparls(80)
     f.process(x, d)
@@ -36,7 +37,7 @@ def test_a_hold_within_a_block_freezes_the_taps(count):
     np.testing.assert_allclose(error, (d - np.convolve(x, taps)[: len(d)])[count:], atol=1e-5)
 
 
-def test_chunking_changes_no_bit_through_the_change_and_a_hold():
+def test_chunking_changes_no_bit_through_blocks_and_a_hold():
     x, d, _ = scene(80, 8000)
 
     def run(cuts):
@@ -54,3 +55,11 @@ def test_a_long_fading_channel_on_coloured_input_keeps_up_with_rls():
     filters = [AutoSparls(200), *(Rls(200, forgetting=1 - 1 / memory) for memory in (50, 100))]
     ours, *rls = (f.process(x, d)[2500:].var() for f in filters)
     assert 10 * np.log10(ours / min(rls)) < 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", ["diffuse tail", "unknown filter"])
+def test_it_learns_bands_that_only_the_edges_of_ofdm_symbols_excite(name, seed):
+    run = draw_hard_link(name, 30, seed, doppler=0)
+    least_squares = -30 + 10 * np.log10(128 / (0.75 * len(run.d)))
+    assert run.score_db(AutoSparls(128).process(run.x, run.d)) < least_squares + 9
