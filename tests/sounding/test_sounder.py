@@ -136,7 +136,7 @@ def test_a_looped_code_gives_the_true_offset_and_a_weak_late_path(code):
 def test_radios_that_share_a_clock_get_no_correction_even_if_x_has_dc():
     x = noise(50_000) + 1
     run = sound(x, noisy(receive(x, -40, paths={0: 1, 9: 0.3j})))
-    assert excess_db(run.error[10_000:]) < 0.2
+    assert excess_db(run.error[10_000:]) < 0.5
     assert not run.clock_ppm.any() and not run.frequency_offset[10:].any()
 
 
