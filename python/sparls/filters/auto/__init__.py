@@ -15,6 +15,7 @@ Compiled, in the order in which `stream` calls them:
 
 In NumPy, and ever more seldom while nothing changes, `revision` calls:
 
+    pacing        whether a search is worth its work
     reference     the autocorrelation of x, and whether it holds steady
     evidence      what the snapshots say, and the test of significance
     selection     paths alone, or a diffuse part too; it calls the next two

@@ -95,6 +95,8 @@ CHANGE_SIGMAS = 10.0  # high, since the tails of real noise are long
 COLLAPSE = 100.0  # a fall of d by this much hides any change from the error
 ALL_CLEAR = 1024  # of the usual error after an alarm, to call it false: work against a weak path
 URGENT = 4.0  # an error this far from the usual one cannot wait for that
+SEARCH_PERIOD = 1 << 17  # samples that earn one search: work against a weak new path
+SPARE_SEARCHES = (32, 8)  # the most that are saved up, and what an urgent alarm grants
 PATIENCE_MEMORY = 1 << 16  # how long an alarm that led to nothing raises that bar
 
 # The carrier.

@@ -137,6 +137,10 @@ def _may_be_real(t: State, line: Line, data: Evidence) -> bool:
 def _switch_diffuse(t: State, line: Line, data: Evidence, leftover: Array) -> None:
     """Switch the diffuse part off if the paths explain everything, and on if they do not."""
     s, profile = t.diffuse.scalars[0], diffuse_profile(data, leftover)
+    if profile is not None and not s["on"] and t.gains.num_paths:
+        # It is not worth starting for less than the error of the paths' own gains.
+        least = t.shared["noise_var"][0] * t.gains.num_paths
+        profile = profile if profile.sum() * t.gains.scalars["memory"][0] > least else None
     wanted = profile is not None or not t.gains.num_paths or _may_be_real(t, line, data)
     s["audible"] &= wanted
     is_learning = s["on"] and (s["audible"] or s["faint"])
