@@ -22,6 +22,7 @@ from .front_end import FrontEnd
 _GROWTH = 4  # of each interval over the last: time against the slide that builds up in one
 _LONGEST = 1 << 20  # samples between fits
 _WIDEST = 8.0  # samples of slide either way: a wider search would pair the wrong paths
+_STEPS = 8  # of a fit: more would only refine the band's edges, which are not used
 _BANDS = 32  # in the spectrum of x, which only has to show where there is power
 
 
@@ -68,7 +69,7 @@ class ClockMeter:
         start, lags = max(stop - self._length, self._start), range(self._num_taps)
         x = normalised(front.reference(self._past.x, start - lags[-1], stop))
         d = normalised(front.received(self._past.d[start:stop], start))
-        taps = fit(Excerpts(x[None], d[None], d[None] != 0, lags), lags).h[0]
+        taps = fit(Excerpts(x[None], d[None], d[None] != 0, lags), lags, steps=_STEPS).h[0]
         energy = np.cumsum(power(x[lags[-1] :]))
         middle = start + int(energy.searchsorted(energy[-1] / 2))
         return _Response(middle, float(front.delay_at(middle)), taps, welch(x, _BANDS))
