@@ -78,11 +78,8 @@ def _hand_over(
     before, terms = t.gains.num_paths, np.arange(t.gains.num_paths, len(old.paths))
     order = np.argsort(fit.positions, kind="stable") if fit else origins
     if fit and (order != np.arange(len(order))).any():
-        fit, origins, jumps = (
-            delays.Fit(fit.window, fit.positions[order]),
-            origins[order],
-            jumps[order],
-        )
+        fit = delays.Fit(fit.window, fit.positions[order])
+        origins, jumps = origins[order], jumps[order]
     paths, shapes = handover.placed(fit.positions if fit else np.zeros(0), line)
     count, stays = len(paths), origins >= 0
     for name in ("model", "turning", "age", "needed", "power"):
@@ -109,10 +106,8 @@ def _hand_over(
     if fit:
         linear = Belief(paths, shapes, state[:, :count], covariance[:, :count, :, :count], fit.gram)
         _doubt(linear, fit, ~stays, jumps, before != count or not stays.all())
-    paths, shapes = (
-        np.concatenate([paths, old.paths[terms]]),
-        np.vstack([shapes, old.pulses[terms]]),
-    )
+    paths = np.concatenate([paths, old.paths[terms]])
+    shapes = np.vstack([shapes, old.pulses[terms]])
     return handover.install(t, Belief(paths, shapes, state, covariance, gram), origins)
 
 

@@ -67,9 +67,8 @@ class Window:
         _, weights = pulses(delays, length)
         starts = np.searchsorted(self.taps, positions.astype(np.intp)) + 1
         result = np.zeros((2, count, len(self.taps) + 2 * WIDTH))
-        result[:, np.arange(count)[:, None], starts[:, None] + np.arange(REACH, REACH + WIDTH)] = (
-            weights
-        )
+        columns = starts[:, None] + np.arange(REACH, REACH + WIDTH)
+        result[:, np.arange(count)[:, None], columns] = weights
         return result.reshape(2 * count, -1)[:, WIDTH:-WIDTH]
 
 

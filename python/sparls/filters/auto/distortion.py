@@ -86,11 +86,8 @@ def _regressors(records: Array, shapes: Array, rows: Any, line: Line, count: int
     for out, record, shape, row in zip(result, records, shapes, rows, strict=True):
         end, width = len(row) - record["offset"] % line.span, record["width"]
         stretch = row[end - count - width + 1 : end]
-        out[:] = (
-            stretch
-            if width == 1
-            else np.convolve(stretch, shape[:width].astype(np.float32), "valid")
-        )
+        pulse = shape[:width].astype(np.float32)
+        out[:] = stretch if width == 1 else np.convolve(stretch, pulse, "valid")
     return result
 
 
@@ -103,10 +100,8 @@ def _select(known: Array, candidates: Array, errors: Array, level: float, most: 
     shares = [*(orthonormal.conj().astype(np.complex64) @ candidates.T)]
     errors = errors - orthonormal.conj() @ errors @ orthonormal
     energies = np.sum(candidates.real**2 + candidates.imag**2, axis=1, dtype=float)
-    correlations, left = (
-        (candidates @ errors.conj().astype(np.complex64)).conj().astype(complex),
-        np.vdot(errors, errors).real,
-    )
+    correlations = (candidates @ errors.conj().astype(np.complex64)).conj().astype(complex)
+    left = np.vdot(errors, errors).real
     novelty = energies - np.sum(np.abs(shares) ** 2, axis=0)
     chosen: list[int] = []
     while len(chosen) < most:
@@ -192,9 +187,8 @@ def _admitted(
     fitted = inverse @ (regressors.conj() @ errors)
     state, covariance = handover.mapped(belief, np.eye(total, old, dtype=complex))
     state[0] += apart @ fitted[old:]
-    covariance[0, :, 0] += (
-        apart @ inverse[old:, old:] @ apart.conj().T * np.mean(np.abs(errors) ** 2)
-    )
+    noise_var = np.mean(np.abs(errors) ** 2)
+    covariance[0, :, 0] += apart @ inverse[old:, old:] @ apart.conj().T * noise_var
     records["power"], records["age"] = np.abs(fitted[old:]) ** 2, len(errors)
     records["model"] = np.median(belief.paths["model"]) if old else 0
     paths = np.concatenate([belief.paths, records])

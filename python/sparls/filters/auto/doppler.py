@@ -116,11 +116,8 @@ def _predict(m: Doppler, table: Planes, path: int, doubling: int) -> None:
     """``state = F state;  P = F P F^T + Q``."""
     strength = m.observers[path].power
     for h in range(0, MODELS, DOUBLES):
-        x, at, here = (
-            path * ORDER * MODELS + h,
-            path * ENTRIES * MODELS + h,
-            doubling * fading.STRIDE + h,
-        )
+        x, at = path * ORDER * MODELS + h, path * ENTRIES * MODELS + h
+        here = doubling * fading.STRIDE + h
         f, p = matrix_at(table, here, MODELS), matrix_at(m.covariance, at, MODELS)
         put_vector(m.state, x, MODELS, times(f, vector_at(m.state, x, MODELS)))
         for k in range(0, ENTRIES * MODELS, ORDER * MODELS):

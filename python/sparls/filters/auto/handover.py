@@ -70,10 +70,8 @@ def as_taps(paths: Array, shapes: Array, size: int) -> Array:
 
 def mapped(belief: Belief, mapping: Array) -> tuple[Array, Array]:
     """The state and its covariance, for the gains ``mapping @ old gains``."""
-    covariance = (mapping @ belief.covariance.transpose(0, 2, 1, 3) @ mapping.conj().T).swapaxes(
-        1, 2
-    )
-    return belief.state @ mapping.T, covariance
+    blocks = mapping @ belief.covariance.swapaxes(1, 2) @ mapping.conj().T
+    return belief.state @ mapping.T, blocks.swapaxes(1, 2)
 
 
 def install(t: State, belief: Belief, origins: Array) -> State:
@@ -117,16 +115,14 @@ def _observers(t: State, g: regressors.Gains, belief: Belief, origins: Array) ->
     old_states = read(matrix(old.state, before, ORDER * MODELS)).reshape(before, ORDER, MODELS)
     states = states.astype(np.result_type(states, old_states))
     states[stays] += old_states[was] - old_seen.T[was, :, None]
-    spreads[stays] = old.covariance[: before * ENTRIES * MODELS].reshape(
-        before, ORDER, ORDER, MODELS
-    )[was]
+    old_spreads = old.covariance[: before * ENTRIES * MODELS].reshape(before, ORDER, ORDER, MODELS)
+    spreads[stays] = old_spreads[was]
     spreads[:, 0, 0] = np.maximum(spreads[:, 0, 0], unsure[:, None])
     write(states.reshape(count, ORDER * MODELS), matrix(m.state, count, ORDER * MODELS))
     m.covariance[: spreads.size] = spreads.ravel()
-    m.scores[: count * MODELS].reshape(count, MODELS)[stays] = old.scores[
-        : before * MODELS
-    ].reshape(before, MODELS)[was]
-    m.scores[...] *= SCORES_KEPT  # the old model's errors have passed for fading
+    # The errors of the old paths have passed for fading, so their scores count for less.
+    old_scores = old.scores[: before * MODELS].reshape(before, MODELS)
+    m.scores[: count * MODELS].reshape(count, MODELS)[stays] = SCORES_KEPT * old_scores[was]
     m.observers["latest"] = seen[0]
     return m
 

@@ -64,10 +64,8 @@ def transform_size(num_taps: int) -> int:
 
 def new_state(num_taps: int, num_inputs: int, dtype: np.dtype) -> State:
     """A filter that has learned nothing."""
-    size, paths = (
-        transform_size(num_taps),
-        regressors.new_gains(regressors.new_scalars(), 0, 0, dtype),
-    )
+    size = transform_size(num_taps)
+    paths = regressors.new_gains(regressors.new_scalars(), 0, 0, dtype)
     dense = diffuse.new_diffuse(num_taps, num_inputs, dtype)
     return State(
         new_shared(dtype),
@@ -170,11 +168,8 @@ def _measure_tile(t: State, line: Line, at: int) -> tuple[float, float]:
     errors = outputs = inputs = power(product)
     for j in range(0, TILE, SINGLES):
         e, y = load(line.d, at + j), load(t.outputs, j)
-        errors, outputs, product = (
-            errors + power(e),
-            outputs + power(y),
-            muladd(conj(y), e, product),
-        )
+        errors, outputs = errors + power(e), outputs + power(y)
+        product = muladd(conj(y), e, product)
         for k in range(line.num_inputs):
             inputs = inputs + power(load(line.x, k * line.span + at + j))
     ee, yy, ye = float(total(errors)), float(total(outputs)), total(product)
@@ -270,10 +265,8 @@ def _record(t: State, line: Line, log: Log) -> None:
     w = t.diffuse.scalars[0]
     memory = line.num_inputs * line.num_taps / max(w.misadjustment, 1e-9) if w.audible else 0.0
     memory = g.scalars[0].memory if g.num_paths else memory
-    log.status[0, row], log.status[1, row] = (
-        s.noise_var,
-        1 / (1 - 1 / s.growth) if s.growth > 1 else memory,
-    )
+    log.status[0, row] = s.noise_var
+    log.status[1, row] = 1 / (1 - 1 / s.growth) if s.growth > 1 else memory
     log.status[2, row] = t.carrier.scalars[0].frequency / (2 * np.pi)
     log.path_counts[row] = g.num_paths
     s.logged += 1
