@@ -66,5 +66,9 @@ def test_chunking_changes_no_bit():
 
 def test_a_real_amplifier(recordings):
     x, d = (np.fromfile(recordings / f"amplifier/{end}.cf32", np.complex64) for end in ("tx", "rx"))
-    error = AutoSparls(32, distortion=True).process(x[8:], d[:-8])
+    f = AutoSparls(32, distortion=True)
+    error = f.process(x[8:], d[:-8])
     assert cases.ratio_db(cases.second_half(error), cases.second_half(d)) < -34.5
+    linear = AutoSparls(32).process(x[8:], d[:-8])
+    removed = cases.ratio_db(cases.second_half(linear - error), cases.second_half(d))
+    assert f.distortion_levels()["amplifier_db"] == pytest.approx(removed, abs=1.5)

@@ -91,11 +91,22 @@ def _regressors(records: Array, shapes: Array, rows: Any, line: Line, count: int
     return result
 
 
+def _ridged_gram(rows: Array) -> Array:
+    gram = rows.conj() @ rows.T
+    return np.asarray(gram + np.diag(_NOVELTY / 100 * gram.diagonal().real + 1e-60))
+
+
+def _gram_beyond(linear: Array, terms: Array) -> Array:
+    """That of the terms, less what a linear filter could do in their place."""
+    cross = linear.conj() @ terms.T
+    shared = cross.conj().T @ np.linalg.solve(_ridged_gram(linear), cross)
+    return np.asarray(_ridged_gram(terms) - shared)
+
+
 def _select(known: Array, candidates: Array, errors: Array, level: float, most: int) -> list[int]:
     """Greedily, the candidates that each explain more than ``level`` times the noise."""
     known = known.astype(complex)
-    gram = known.conj() @ known.T
-    factor = np.linalg.cholesky(gram + np.diag(_NOVELTY / 100 * gram.diagonal().real + 1e-60))
+    factor = np.linalg.cholesky(_ridged_gram(known))
     orthonormal = np.linalg.solve(factor.conj(), known)
     shares = [*(orthonormal.conj().astype(np.complex64) @ candidates.T)]
     errors = errors - orthonormal.conj() @ errors @ orthonormal
@@ -131,8 +142,8 @@ def revise(t: State, delay_line: DelayLine, at: int, taps: Array, available: int
         return t
     bases, signals = _dictionary(x, t.bases)
     belief, origins = _pruned(old)
-    positions = _delays(belief, taps, line.num_taps)
-    families, positions = (a.ravel() for a in np.meshgrid(np.arange(len(FAMILIES)), positions))
+    strong = _delays(belief, taps, line.num_taps)
+    families, positions = (a.ravel() for a in np.meshgrid(np.arange(len(FAMILIES)), strong))
     numbers = positions.astype(int) // line.num_taps * len(FAMILIES) + families
     usable = positions % line.num_taps >= bases["lag"][numbers]
     records, shapes = handover.placed((positions - bases["lag"][numbers])[usable], line)
@@ -150,13 +161,11 @@ def revise(t: State, delay_line: DelayLine, at: int, taps: Array, available: int
     chosen = _select(known, candidates, errors[-count:], level, room)
     if not chosen and len(origins) == len(old.paths):
         return t
-    belief = _admitted(
-        belief,
-        records[chosen],
-        shapes[chosen],
-        np.vstack([known, candidates[chosen]]),
-        errors[-count:],
-    )
+    used = np.vstack([known, candidates[chosen]]).astype(complex)
+    belief = _admitted(belief, records[chosen], shapes[chosen], used, errors[-count:])
+    is_term = belief.paths["basis"] >= 0
+    linear = regressors(*handover.placed(strong, line)).astype(complex)
+    belief.gram[np.ix_(is_term, is_term)] = _gram_beyond(linear, used[is_term]) / count
     t = _with_rows(t, line, at, belief.paths, bases, signals)
     return handover.install(t, belief, np.append(origins, [-1] * len(chosen)).astype(int))
 
@@ -180,9 +189,7 @@ def _admitted(
 ) -> Belief:
     """With the new terms, at the gains that least squares gives them."""
     old, total = len(belief.paths), len(regressors)
-    regressors = regressors.astype(complex)
-    gram = regressors.conj() @ regressors.T
-    inverse = np.linalg.inv(gram + np.diag(_NOVELTY / 100 * gram.diagonal().real + 1e-60))
+    inverse = np.linalg.inv(_ridged_gram(regressors))
     apart = inverse[:, old:] @ np.linalg.inv(inverse[old:, old:])
     fitted = inverse @ (regressors.conj() @ errors)
     state, covariance = handover.mapped(belief, np.eye(total, old, dtype=complex))
@@ -192,10 +199,8 @@ def _admitted(
     records["power"], records["age"] = np.abs(fitted[old:]) ** 2, len(errors)
     records["model"] = np.median(belief.paths["model"]) if old else 0
     paths = np.concatenate([belief.paths, records])
-    is_term, long_run = paths["basis"] >= 0, np.zeros((total, total), complex)
-    long_run[:old, :old] = belief.gram
-    long_run[np.ix_(is_term, is_term)] = gram[np.ix_(is_term, is_term)] / len(errors)
-    return Belief(paths, np.vstack([belief.pulses, shapes]), state, covariance, long_run)
+    gram = np.pad(belief.gram, (0, total - old))
+    return Belief(paths, np.vstack([belief.pulses, shapes]), state, covariance, gram)
 
 
 def _with_rows(t: State, line: Line, at: int, paths: Array, bases: Array, signals: Array) -> State:
