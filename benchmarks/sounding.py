@@ -115,9 +115,10 @@ def speed(args: argparse.Namespace) -> str:
         "| --- |" + " ---: |" * 5,
     ]
     for name in WIDEBAND:
-        link, taps = draw_link(name, 30, 0, PERIOD), LINKS[name].num_taps
-        streams, rounds = (link.d, link.d, free_running(link.clean, 0)), []
-        for _ in range(args.rounds):
+        taps, rounds = LINKS[name].num_taps, []
+        for seed in range(args.rounds):  # the first search for paths costs more on some draws
+            link = draw_link(name, 30, seed, PERIOD)
+            streams = link.d, link.d, free_running(link.clean, seed)
             rates, sounders = [], (sparls.sounder(taps), sparls.sounder(taps))
             for block, d in zip(
                 (sparls.estimator(sparls.AutoSparls(taps)), *sounders), streams, strict=True
@@ -128,11 +129,11 @@ def speed(args: argparse.Namespace) -> str:
                 rates.append(PERIOD / (args.clock() - began) / 1e6)
             rounds.append([rates[0], rates[1] / rates[0], rates[2] / rates[0]])
         bare, plain, free = map(statistics.median, zip(*rounds, strict=True))
+        least = min(shares[1] for shares in rounds)
         excess = db(np.mean(sink.data()[PERIOD // FRAME // 2 :]) / FRAME / NOISE)
         ppm = sounders[1].status()["clock_ppm"]
-        lines.append(
-            f"| {name} | {bare:.1f} | {plain:.2f} | {free:.2f} | {excess:.2f} | {ppm:.1f} |"
-        )
+        speeds = f"{bare:.1f} | {plain:.2f} ({least:.2f}) | {free:.2f}"
+        lines.append(f"| {name} | {speeds} | {excess:.2f} | {ppm:.1f} |")
     return "\n".join([*lines, f"\n{describe()}."])
 
 
@@ -153,7 +154,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--samples", type=float, default=1e8, help="of the long run")
     parser.add_argument("--trials", type=int, default=10, help="of each event")
-    parser.add_argument("--rounds", type=int, default=5, help="interleaved runs for each speed")
+    parser.add_argument("--rounds", type=int, default=5, help="draws of each link")
     parser.add_argument("--usrp", type=Path, help="the folder with that recording's tx and rx.cf32")
     parser.add_argument(
         "--cpu", action="store_true", help="count processor time, on a busy machine"
