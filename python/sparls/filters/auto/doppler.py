@@ -33,6 +33,7 @@ from ...kernels.lanes import (
 from ..base import record
 from . import fading, gains, regressors
 from .constants import (
+    LONGEST_TURN,
     PEER_PRESSURE,
     POOLING,
     POWER_MEMORY,
@@ -166,8 +167,11 @@ def _follow_power(m: Doppler, g: regressors.Gains, i: int, samples: int) -> None
 
 
 @step
-def _favourite(m: Doppler, path: int) -> int:
-    """The model that a path should take, by its own scores and those of the others."""
+def _favourite(m: Doppler, path: int, model: int) -> int:
+    """The model that a path should take, by its own scores and those of the others.
+
+    Observations cannot show fading that is faster than they are, so it moves up no further.
+    """
     own, top = path * MODELS, -np.inf
     for h in range(MODELS):
         top = max(top, m.pooled[h] - m.scores[own + h])
@@ -175,7 +179,7 @@ def _favourite(m: Doppler, path: int) -> int:
     for h in range(MODELS):
         others = max(POOLING * (m.pooled[h] - m.scores[own + h] - top), -PEER_PRESSURE)
         value = m.scores[own + h] + others + STILL_BONUS * (h == STILL)
-        if value > peak:
+        if value > peak and (h <= model or RATES[h] * m.scalars[0].usable < LONGEST_TURN):
             best, peak = h, value
     return best
 
@@ -252,7 +256,7 @@ def observe(m: Doppler, g: regressors.Gains, shared: Any) -> None:
         put(m.pooled, h, pooled)
     fastest, strongest = TERM_DRIFT, 0.0  # distortion fades no faster than the strongest path
     for i in range(count):
-        model = STILL if shared.growth else _favourite(m, i)
+        model = STILL if shared.growth else _favourite(m, i, g.paths[i].model)
         _adopt(m, g, i, model if i < g.num_paths else min(model, fastest))
         if i < g.num_paths and g.paths[i].power > strongest:
             fastest, strongest = model, g.paths[i].power

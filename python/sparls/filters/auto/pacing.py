@@ -36,13 +36,14 @@ class Pacer:
         if not self._usual / URGENT < level < self._usual * URGENT:
             self._is_urgent, self._period = True, 0
             self._spare = max(self._spare, SPARE_SEARCHES[1])
-        elif bank["period"] < self._period:  # an alarm, after which the error is much as it was
-            if span < ALL_CLEAR:
-                return False
-            if level < self._usual * (1 + 3 / np.sqrt(span)) or self._spare < 1:
-                bank["period"], bank["length"] = self._period, self._length
-                bank["filled"] = bank["elapsed"] = 0
-                return False
+        elif self._period and span < ALL_CLEAR:  # after an alarm, the error is much as it was
+            return False
+        elif bank["period"] < self._period and (
+            level < self._usual * (1 + 3 / np.sqrt(span)) or self._spare < 1
+        ):
+            bank["period"], bank["length"] = self._period, self._length
+            bank["filled"] = bank["elapsed"] = 0
+            return False
         if span >= ALL_CLEAR:
             self._usual, self._period, self._length = level, bank["period"], bank["length"]
         self._waits = self._spare < 1
