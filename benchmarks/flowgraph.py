@@ -12,12 +12,11 @@ from pathlib import Path
 
 import numpy as np
 import pmt
-from entrants import ENTRANTS, YARDSTICK
+from entrants import yardstick_rate
 from gnuradio import blocks, gr, pdu, sparls
 from gnuradio.sparls.channels import LINKS, draw_link
 from machine import describe
 from pages import DOCS, replace_section
-from workload import make_workload
 
 PERIOD = 2_000_000  # the samples of a run, or of a link that repeats
 NAMES = ["LTE EVA 70 Hz", "LTE ETU 300 Hz", "hilly terrain", "TV Brazil A", "DVB-T SFN"]
@@ -63,11 +62,6 @@ def block_rates(
     began = clock()
     flowgraph.run()
     return count / (clock() - began), count / block.seconds
-
-
-def yardstick_rate(taps: int) -> float:
-    run = ENTRANTS[YARDSTICK](make_workload(taps, 1, 1 << 16)).run(20_000_000 // taps)
-    return run.samples / run.seconds
 
 
 def medians(rounds: list[list[float]]) -> Iterator[float]:

@@ -76,3 +76,12 @@ def test_each_reflector_has_its_own_doppler_shift_and_power():
     assert [path.power for path in f.paths] == pytest.approx(np.square(gains), rel=0.05)
     now = gains * np.exp(2j * np.pi * np.array(shifts) * len(x))
     assert [path.gain for path in f.paths] == pytest.approx(now, abs=0.02)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_given_taps_that_leave_no_error_at_all_are_kept():
+    x, f = 1j ** np.random.default_rng(0).integers(4, size=2000), AutoSparls(4)
+    f.taps = [0, 1, 0, 0]
+    d = np.r_[0, x[:-1]] + 1e-8 * (np.arange(len(x)) > 8)
+    assert np.abs(f.process(x, d)).max() < 1e-5
+    assert f.taps == pytest.approx([0, 1, 0, 0], abs=1e-5)

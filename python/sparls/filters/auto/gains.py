@@ -133,11 +133,13 @@ def update(g: Gains, shared: Any) -> None:
     mean = s.error_energy / s.usable
     noise_var = max(shared.noise_var, mean * min(max(s.usable / TILE, 1 / OUTLIER), 1) / NOISE_LEAP)
     unexplained, excess, rank, energy = s.error_energy, 0.0, ZERO, 0.0
+    level = shared.d_power  # which is not known until a tile has ended
     for j in range(count):
-        energy = max(energy, get(g.gram, j * g.row + j).real)
-        g.transition[j] = _RANK * get(g.gram, j * g.row + j).real  # free until `_advance`
+        own = get(g.gram, j * g.row + j).real
+        energy, level = max(energy, own), max(level, own / s.usable * abs2(get(g.state, j)))
+        g.transition[j] = _RANK * own  # free until `_advance`
     colour = noise_colour(shared, noise_var, energy / s.usable)
-    noise = max(noise_var * colour, LEAST_NOISE * shared.d_power, 1e-100)
+    noise = max(noise_var * colour, LEAST_NOISE * level, 1e-100)
     for j in range(count):
         pivot = get(g.gram, j * g.row + j).real
         if pivot > g.transition[j] and rank < s.usable:
