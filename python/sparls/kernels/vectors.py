@@ -4,10 +4,27 @@
 from typing import Any
 
 from .jit import rare_step, step
-from .lanes import SINGLES, Planes, conj, first, get, load, muladd, power, put, real, total, zeros
+from .lanes import (
+    SINGLES,
+    Planes,
+    conj,
+    first,
+    get,
+    load,
+    muladd,
+    permutation,
+    power,
+    put,
+    real,
+    total,
+    zeros,
+)
 
 TILE = 32  # outputs that `filter_tile` makes at once
 _SHARED = 3 * SINGLES
+_by_one = permutation(lambda lane, *_: lane + 1)
+_by_two = permutation(lambda lane, *_: lane + 2)
+_by_three = permutation(lambda lane, *_: lane + 3)
 
 
 @rare_step
@@ -65,6 +82,14 @@ def dot(a: Planes, a_at: int, b: Planes, b_at: int, count: int) -> Any:
 
 
 @step
+def _four(taps: Planes, at: int, u: Any, v: Any) -> Any:
+    """Four taps, on two registers in a row. Shifts are cheaper than loads across a cache line."""
+    first_two = muladd(_by_one(u, v, 1), get(taps, at + 1), u * get(taps, at))
+    result = muladd(_by_two(u, v, 1), get(taps, at + 2), first_two)
+    return muladd(_by_three(u, v, 1), get(taps, at + 3), result)
+
+
+@step
 def filter_tile(
     taps: Planes, taps_at: int, width: int, x: Planes, at: int, out: Planes, out_at: int
 ) -> Any:
@@ -87,6 +112,11 @@ def filter_tile(
                 u = load(x, here + 4 * SINGLES)
                 c, d = muladd(u, h2, c), muladd(u, h1, d)
                 d = muladd(load(x, here + 5 * SINGLES), h2, d)
+        while 4 * SINGLES > TILE and shared + 4 <= width:  # a tile is only two registers
+            here = at + shared
+            u, v, w = load(x, here), load(x, here + SINGLES), load(x, here + 2 * SINGLES)
+            a, b = a + _four(taps, taps_at + shared, u, v), b + _four(taps, taps_at + shared, v, w)
+            shared += 4
         for k in range(shared, width):
             tap, here = get(taps, taps_at + k), at + j + k
             a, b = muladd(load(x, here), tap, a), muladd(load(x, here + SINGLES), tap, b)
