@@ -1,10 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """Acoustic echo: ``AutoSparls`` beside SpeexDSP, in ERLE and in processor time."""
 
-import os
-
-os.environ["OPENBLAS_NUM_THREADS"] = "1"  # read when NumPy loads
-
 import argparse
 import sys
 import time

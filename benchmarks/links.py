@@ -1,10 +1,6 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """``AutoSparls`` on the standard links: its speed, its accuracy and its paths. One core."""
 
-import os
-
-os.environ["OPENBLAS_NUM_THREADS"] = "1"  # read when NumPy loads
-
 import argparse
 import time
 from collections.abc import Iterator

@@ -62,7 +62,7 @@ if(NOT found)
 endif()
 
 set(missing "")
-foreach(module matplotlib soundfile sigmf h5py joblib tqdm)
+foreach(module matplotlib soundfile sigmf h5py joblib tqdm threadpoolctl)
     python_runs(found "${PYTHON_EXECUTABLE}" "from importlib.util import find_spec; assert find_spec('${module}')")
     if(NOT found)
         list(APPEND missing ${module})

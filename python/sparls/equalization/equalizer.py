@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import checks
 from ..filters import AutoSparls
+from ..kernels.blas import one_blas_thread
 from .blind import Blind
 from .constellation import Constellation
 from .design import Complex
@@ -140,6 +141,7 @@ class Equalizer:
         if lost and self.skipped == lost:
             self._warn("took NaN or infinite samples as zero; its `skipped` counts them")
 
+    @one_blas_thread()
     def pull(self, ended: bool = False) -> NDArray[np.complex64]:
         """The second half: the next few symbols, or none if they need more samples."""
         self._stream.ended, failures = ended, self.failures

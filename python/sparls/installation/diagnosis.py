@@ -12,7 +12,7 @@ from pathlib import Path
 from . import registration
 from .interpreter import Interpreter, inspect, inspect_companion
 
-TOOL_LIBRARIES = ("matplotlib", "soundfile", "sigmf", "h5py", "joblib", "tqdm")
+TOOL_LIBRARIES = ("matplotlib", "soundfile", "sigmf", "h5py", "joblib", "tqdm", "threadpoolctl")
 _BLOCK_LIBRARIES = ("numba", "scipy")
 _VIEWER_LIBRARIES = ("PyQt5.QtWidgets", "pyqtgraph")  # pyqtgraph takes the Qt that came first.
 _OLDEST = {"numpy": "1.21", "numba": "0.56", "scipy": "1.8", "gnuradio.gr": "3.10"}

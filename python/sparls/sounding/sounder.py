@@ -19,6 +19,7 @@ import numpy as np
 from .. import checks
 from ..filters import AutoSparls
 from ..filters.base import Snapshots
+from ..kernels.blas import one_blas_thread
 from ..sync.acquisition import LONGEST, MAX_DELAY, RETRY, SHORTEST, Acquisition, Match
 from ..sync.ambiguity import threshold
 from ..sync.drift_tracker import DriftTracker
@@ -110,6 +111,7 @@ class Sounder:
             lacking += math.ceil(abs(self._front.drift) * _CHECK)  # the two rates differ
         return max(self._due - self.count - max(lacking, 0), 0)
 
+    @one_blas_thread()
     def process(self, d: np.ndarray, error: np.ndarray, stops: np.ndarray) -> Estimates:
         """Fill ``error``, and return the estimates after each of ``stops`` samples.
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from ... import checks
+from ...kernels.blas import one_blas_thread
 from ...kernels.delay_line import DelayLine, fill_delay_line
 from ...kernels.vectors import TILE
 from ...sync.search import carrier_offset
@@ -257,9 +258,10 @@ class AutoSparls(AdaptiveFilter):
                 self._state.shared["logged"] = shared["logged"]
             else:
                 shared["wake"], newest = RUNNING, at + 1 - (done - start)
-                self._state = self._reviser.revise(self._state, newest)
-                if self.track_frequency:
-                    self._search_carrier(newest)
+                with one_blas_thread():
+                    self._state = self._reviser.revise(self._state, newest)
+                    if self.track_frequency:
+                        self._search_carrier(newest)
 
     def _search_carrier(self, at: int) -> None:
         """While the filter explains little of d, look for an offset that it cannot follow."""
