@@ -53,6 +53,7 @@ class Timed:
     def run(self) -> None:
         samples, seconds, error, noise = self.entrant.run(self.count)
         self.rates.append(samples / seconds)
+        self.count = max(RUN_SAMPLES, int(RUN_SECONDS * self.rates[-1]))
         self.energies += [np.sum(abs(v) ** 2, dtype=float) for v in (error, noise, error - noise)]
 
 

@@ -8,6 +8,7 @@ from gnuradio.sparls import AutoSparls, JakesChannel, Rls
 from gnuradio.sparls.study.trial import Cell
 from hypothesis import given
 from hypothesis import strategies as st
+from workload import make_workload
 
 INPUTS = [cases.white, cases.autoregressive, cases.shaped_qpsk]
 
@@ -173,3 +174,10 @@ def test_no_forgetting_factor_is_too_low(rng, num_paths, most_db):
     case = cases.observe(rng, cases.white(rng, 6000), cases.sparse_taps(rng, 100, num_paths))
     error = AutoSparls(100, forgetting=0.01).process(case.x, case.d)
     assert cases.ratio_db(error[3000:], case.d) < most_db
+
+
+def test_the_noise_of_a_looped_capture_does_not_pass_for_a_channel():
+    workload, f = make_workload(100, 5, 1 << 18), AutoSparls(100)
+    for _ in range(12):
+        f.process(workload.x, workload.d)
+    assert f.support.tolist() == np.flatnonzero(workload.taps).tolist()

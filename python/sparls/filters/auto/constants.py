@@ -4,6 +4,9 @@
 # Which paths there are.
 FALSE_ALARM = 0.03  # the chance that one search admits noise: false paths against weak ones
 DIFFUSE_ALARM = 1e-5  # the same for a diffuse part, which costs far more
+# The least SNR of a new path, and of a mean diffuse tap: depth against work. A capture that plays
+# in a loop repeats its noise, which would at last pass any test of significance.
+FAINTEST = (4e-4, 4e-5)
 KEEP_EVIDENCE = 3.0  # the log-likelihood ratio below which a path goes: a fade against a ghost
 MOVE_EVIDENCE = 7.0  # that at which a delay moves, or a gain has jumped: jitter against bias
 STANDS_OUT = 0.01  # the chance that a peak of the diffuse part passes for a path

@@ -21,6 +21,7 @@ from ...kernels.pulse import REACH, WIDTH, pulses
 from .constants import (
     CFAR_CELLS,
     CROWDED_GAP,
+    FAINTEST,
     FLOOR_CELLS,
     KEEP_EVIDENCE,
     MAX_PATHS,
@@ -250,7 +251,7 @@ class Pursuit:
         if len(avoided := np.append(self._refused, taken if self._is_crowded else [])):
             gaps = np.abs(np.arange(data.source.size)[:, None] - avoided).min(axis=1)
             is_peak &= gaps > CROWDED_GAP * data.source.resolution
-        is_possible = excess < self._ceiling * data.weight
+        is_possible = (excess < self._ceiling * data.weight) & (excess > FAINTEST[0] * data.span)
         strongest = np.where(is_peak & is_possible, powers, 0)
         scores = data.of(strongest.max(axis=1, keepdims=True))
         level = scores.argmax()

@@ -18,6 +18,7 @@ from .constants import (
     CEILING,
     CROWD,
     DIFFUSE_ALARM,
+    FAINTEST,
     LEARNING,
     LONGEST_SPAN,
     PROFILE_FLOOR,
@@ -134,13 +135,18 @@ def _may_be_real(t: State, line: Line, data: Evidence) -> bool:
     return bool(is_early or not data.is_even or output > shared["noise_var"])
 
 
+def _is_worth_starting(t: State, data: Evidence, profile: Array) -> bool:
+    """Whether a diffuse part is above the error of the paths' gains, and its taps not too faint."""
+    gains_error = t.gains.num_paths / max(t.gains.scalars["memory"][0], 1)
+    snr = profile.sum() * data.weight / data.span
+    return bool(snr > max(gains_error, FAINTEST[1] * data.source.size))
+
+
 def _switch_diffuse(t: State, line: Line, data: Evidence, leftover: Array) -> None:
     """Switch the diffuse part off if the paths explain everything, and on if they do not."""
     s, profile = t.diffuse.scalars[0], diffuse_profile(data, leftover)
-    if profile is not None and not s["on"] and t.gains.num_paths:
-        # It is not worth starting for less than the error of the paths' own gains.
-        least = t.shared["noise_var"][0] * t.gains.num_paths
-        profile = profile if profile.sum() * t.gains.scalars["memory"][0] > least else None
+    if profile is not None and not s["on"] and not _is_worth_starting(t, data, profile):
+        profile = None
     wanted = profile is not None or not t.gains.num_paths or _may_be_real(t, line, data)
     s["audible"] &= wanted
     is_learning = s["on"] and (s["audible"] or s["faint"])
