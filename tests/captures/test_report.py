@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """What a report says, against the truth of synthetic captures."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import soundfile
@@ -140,3 +142,10 @@ def test_every_format_gives_the_same_result(name, plain, tmp_path):
     assert column(summary, "gain_db") == pytest.approx(column(plain, "gain_db"), abs=slack)
     assert summary["frequency_offset"] == pytest.approx(plain["frequency_offset"], abs=5e-7)
     assert summary["sample_rate"] == (RATE if has_rate else None)
+
+
+def test_a_runner_is_accepted_and_changes_nothing():
+    x, noise = np.random.default_rng(0).standard_normal((2, 8000)).view(complex)
+    d = np.roll(x, 5) + 0.03 * noise
+    given = estimate_channel(x, d, runner=lambda f: nullcontext(f.process))
+    np.testing.assert_array_equal(given.taps, estimate_channel(x, d).taps)

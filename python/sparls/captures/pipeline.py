@@ -54,11 +54,13 @@ def estimate_channel(
     algorithm: str = "auto",
     distortion: bool = False,
     progress: Progress = no_progress,
+    runner: object = None,
 ) -> ChannelReport:
     """Estimate the channel from ``ref`` to ``rx``: paths of files, captures or arrays.
 
     The arguments are the flags of ``sparls estimate``. Files are written only if ``out`` is given.
     ``progress`` is called with the name of a step and the share of it that is done.
+    ``runner`` is accepted for older programs, and has no effect.
     """
     if algorithm not in ALGORITHMS:
         raise ValueError(f"algorithm must be one of {', '.join(ALGORITHMS)}; got {algorithm!r}")
