@@ -11,6 +11,7 @@ holds still shows best if snapshots are first summed, so the test tries groups o
 """
 
 from functools import lru_cache
+from statistics import median_low
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,7 +69,7 @@ class Evidence:
         slots["colour"][slots["colour"] == 0] = colour  # those that are new
         noise = slots["error_energy"] / np.maximum(slots["count"], 1) * slots["colour"]
         # While the error stays high, the channel may have changed since the quiet snapshots.
-        noise = np.maximum(noise, np.sort(noise[-3:])[-2:].min() / URGENT)
+        noise = np.maximum(noise, median_low(noise[-3:]) / URGENT)
         # An even input fills each tap alike. At the edge of a burst, some taps have seen nothing.
         least = np.maximum(slots["least_energy"] - _ROUNDING * slots["x_energy"], 0)
         energies = np.minimum(slots["x_energy"], _EVEN * least)

@@ -6,6 +6,8 @@ noise would so keep the search running for ever. Unless the error stays far abov
 searches are therefore rationed, by the count of samples.
 """
 
+from statistics import median_low
+
 import numpy as np
 
 from . import snapshots
@@ -30,7 +32,7 @@ class Pacer:
         """Whether to search now."""
         bank, clock = t.snapshots.scalars[0], int(t.shared["clock"][0])
         slots, span = t.snapshots.slots[: bank["filled"]], bank["filled"] * bank["period"]
-        level = float(np.sort(slots["error_energy"] / slots["count"])[(len(slots) - 1) // 2])
+        level = float(median_low(slots["error_energy"] / slots["count"]))
         self._spare = min(self._spare + (clock - self._clock) / SEARCH_PERIOD, SPARE_SEARCHES[0])
         self._clock, self._waits = clock, True
         if not self._usual / URGENT < level < self._usual * URGENT:
