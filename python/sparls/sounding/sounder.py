@@ -275,6 +275,7 @@ class Sounder:
         self._monitor = WindowMonitor(size, _SURVEY)
         self._monitor.hurry()
 
+    @one_blas_thread()
     def _train(self, start: int) -> None:
         """Start the filter afresh on the past samples of d, from ``start`` on."""
         f, front, now, size = self.filter, self._front, self.count, self.filter.num_taps
